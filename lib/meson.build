@@ -14,12 +14,20 @@ if meson.is_subproject() and unoptimized and get_option('always_optimize')
   unoptimized = false
 endif
 
+debug_arg = '-DEBB_DEBUG=@0@'.format(unoptimized and get_option('debug') ? 1 : 0)
+
 # Exceptions pass through operator new, and the profiler unwinds through malloc. Link-time
 # optimisation could inline a fast path into a fiber, which would keep its first thread's cache.
 lib_args = feature_args + strict_args + subproject_args + [
   '-ftls-model=initial-exec', '-fno-plt', '-funwind-tables', '-fno-strict-aliasing', '-fno-lto',
-  '-DEBB_DEBUG=@0@'.format(unoptimized and get_option('debug') ? 1 : 0),
+  debug_arg,
 ]
+
+# Intel's cores from Skylake to Cascade Lake decode a jump slowly if it touches a 32-byte boundary.
+# The fast paths are full of jumps. gcc and clang spell the remedy differently.
+lib_args += cc.first_supported_argument(
+  '-Wa,-mbranches-within-32B-boundaries', '-mbranches-within-32B-boundaries',
+)
 
 # Each layer adds its files. Both libraries stand on base_sources.
 base_sources = []
@@ -46,7 +54,7 @@ heap_objects = static_library(
 )
 internal_dep = declare_dependency(
   link_with: heap_objects, include_directories: [public_inc, lib_inc], dependencies: heap_deps,
-  compile_args: lib_args[-1],
+  compile_args: debug_arg,
 )
 
 # initfirst registers our fork handlers before all others, so that they run nearest to the fork.

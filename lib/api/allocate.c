@@ -142,7 +142,7 @@ static ALWAYS_INLINE void *allocate(size_t size, size_t alignment, bool zeros,
     void *block = NULL;
     if (sampling == SAMPLE_NOW || ebb_sample_is_due(size)) {
         block = allocate_sampled(&order, size, alignment, zeros, caller);
-    } else if (size <= MAX_SMALL_BYTES && alignment <= MAX_SMALL_BYTES) {
+    } else if (size <= MAX_SMALL_BYTES && alignment <= UNIT_BYTES) {
         block = allocate_small(&order, size);
     } else {
         const struct run *const run = allocate_run(&order, size, alignment, zeros);
@@ -166,7 +166,7 @@ void *ebb_allocate_zeros(size_t size, const void *caller) {
 static NOINLINE void *attend_fully(size_t size, void *block, size_t alignment, const void *caller) {
     struct cache *const cache = ebb_thread_cache;
     if (cache_attention(cache) & ATTENTION_CLOSED) {
-        if (!ebb_cache_confirm(cache, &cache->bins[bin_of_size(size)]))
+        if (!ebb_cache_confirm(cache, bin_at(cache, bin_offset_of_size(size))))
             return ebb_allocate(size, alignment, caller);
         ebb_call_begin();
         ebb_call_end(caller, 0);

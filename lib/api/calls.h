@@ -29,7 +29,7 @@ static ALWAYS_INLINE void *call_calloc(size_t count, size_t size) {
 /* `alignment` is a power of two. */
 static ALWAYS_INLINE void *allocate_aligned(size_t alignment, size_t size) {
     alignment = max_size(alignment, MIN_ALIGNMENT);
-    if (UNLIKELY(size > MAX_SMALL_BYTES || alignment > MAX_SMALL_BYTES))
+    if (UNLIKELY(size > MAX_SMALL_BYTES || alignment > UNIT_BYTES))
         return ebb_allocate(size, alignment, CALLER);
     return fast_allocate(align_up(max_size(size, 1), alignment), alignment, CALLER);
 }
@@ -68,7 +68,7 @@ static ALWAYS_INLINE void *call_pvalloc(size_t size) {
 static ALWAYS_INLINE size_t call_usable_size(const void *block) {
     const struct unit *const unit = unit_of_small(block);
     if (LIKELY(unit))
-        return ebb_classes[unit->bin / 2].size;
+        return ebb_classes[unit->class].size;
     return block ? ebb_identify(block, "size of a freed block").usable : 0;
 }
 

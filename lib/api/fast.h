@@ -27,7 +27,7 @@ static ALWAYS_INLINE struct bin *settled(struct bin *bin) {
 /* Pops a block for a size within the classes. Returns false if the bin is empty. The block may be
  * used only if no attention is called for afterwards. */
 static ALWAYS_INLINE bool pop(struct cache *cache, size_t size, void **block) {
-    struct bin *const bin = settled(&cache->bins[bin_of_size(size)]);
+    struct bin *const bin = settled(bin_at(cache, bin_offset_of_size(size)));
     void **const top = bin_top(bin);
     if (UNLIKELY(top == bin->base))
         return false;
@@ -66,26 +66,29 @@ static ALWAYS_INLINE const struct unit *unit_of_small(const void *block) {
     if (UNLIKELY(!map_leaf(block)))
         return NULL;
     const struct unit *const unit = map_unit(block);
-    return LIKELY(unit_starts_block(unit, block)) ? unit : NULL;
+    return LIKELY(unit->bin && unit_starts_block(unit, ebb_classes[unit->class].reciprocal, block))
+               ? unit
+               : NULL;
 }
 
 /* For a thread that has a cache, and any pointer that has a unit. */
 static ALWAYS_INLINE void free_in_unit(struct cache *cache, const struct unit *unit, void *block) {
     const uint64_t tag = tag_of(cache->secret, block);
-    if (UNLIKELY(!unit_starts_block(unit, block) || has_tag(block, tag))) {
+    struct bin *bin = settled(bin_at(cache, unit->bin));
+    if (UNLIKELY(!unit_starts_block(unit, bin->reciprocal, block) || has_tag(block, tag))) {
         ebb_free_slowly(block);
         return;
     }
-    struct bin *bin = settled(&cache->bins[unit->bin]);
+
     /* A branch, since the next malloc may wait for this bin's address. */
-    if (UNLIKELY(unit_home(unit) != cache->home))
+    if (UNLIKELY(unit_home(unit) != cache->home) && !bin->takes_foreign)
         bin = settled(bin + 1);
     void **const top = bin_top(bin);
     if (UNLIKELY(top == bin->ceiling)) {
         ebb_free_to_full_bin(block);
         return;
     }
-    mark_free(block, tag, ebb_classes[unit->bin / 2].size);
+    mark_free(block, tag, ebb_classes[unit->class].size);
     slot_store(top, block);
     shake();
     bin_set_top(bin, top + 1);

@@ -6,18 +6,17 @@
 
 /* For a block that is tagged already. */
 static void put_small(void *block) {
-    const struct unit *const unit = map_unit(block);
     struct cache *const cache = ebb_call_begin();
     size_t moved = 0;
     if (LIKELY(cache))
-        moved = ebb_cache_put(cache, (size_t)unit->bin + (unit_home(unit) != cache->home), block);
+        moved = ebb_cache_put(cache, block);
     else
-        ebb_central_dissolve(unit->bin / 2U, &block, 1);
+        ebb_central_dissolve(map_unit(block)->class, &block, 1);
     ebb_call_end(NULL, moved);
 }
 
 void ebb_free_to_full_bin(void *block) {
-    mark_free(block, tag_of(ebb_secret, block), ebb_classes[map_unit(block)->bin / 2].size);
+    mark_free(block, tag_of(ebb_secret, block), ebb_classes[map_unit(block)->class].size);
     put_small(block);
 }
 

@@ -87,7 +87,7 @@ void *ebb_resize(void *block, size_t size, const void *caller) {
     const struct unit *const unit = unit_of_small(block);
     if (UNLIKELY(!unit || has_tag(block, tag_of(ebb_secret, block)) || size == 0))
         return resize_slowly(block, size, caller);
-    const size_t usable = ebb_classes[unit->bin / 2].size;
+    const size_t usable = ebb_classes[unit->class].size;
     if (size <= usable && size + MIN_ALIGNMENT > usable / 2)
         return block;
     return move(block, usable, size, caller);

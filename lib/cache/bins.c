@@ -15,7 +15,7 @@
 #define MIN_DEPTH 2
 
 /* Blocks move in batches of about this much, which spreads the cost of a lock or a push. */
-#define TRANSFER_BYTES (64 * KIB)
+#define TRANSFER_BYTES (32 * KIB)
 
 /* A bin that both runs dry and overflows may deepen to this, and so cover the whole swing. */
 #define SWING_BYTES (256 * KIB)
@@ -26,10 +26,18 @@
 /* Fewer outgoing blocks than this would soon leave the bin dry again. */
 #define MIN_KEPT 8
 
+/* With this many threads, a shard's blocks share their cache lines among threads as it is. */
+#define CROWDED_SHARD 3
+
 #define SLOTS ((CACHE_BYTES - sizeof(struct cache)) / sizeof(void *))
 
 static size_t depth_of(const struct bin *bin) {
     return ((uintptr_t)bin->ceiling - (uintptr_t)bin->base) / sizeof *bin->base;
+}
+
+/* The slots in the array of a bin with this depth. */
+static size_t room_for(size_t depth) {
+    return power_of_two_above(max_size(depth, MIN_ROOM));
 }
 
 /* How many blocks make `bytes`, at most. */
@@ -60,34 +68,38 @@ static void **take_array(struct cache *cache, size_t room) {
     return array;
 }
 
-/* Moves the bin to an array of at least `depth` slots, if there is one. */
-static void make_room(struct cache *cache, struct bin *bin, size_t depth) {
-    size_t room = power_of_two_above(max_size(depth, MIN_ROOM));
-    void **array = take_array(cache, room);
+/* Moves the bin to an array of at least `depth` slots, if there is one. Returns the depth that it
+ * has room for. */
+static size_t make_room(struct cache *cache, struct bin *bin, size_t depth) {
+    const size_t room = bin->base ? room_for(depth_of(bin)) : 0;
+    if (depth <= room)
+        return depth;
+    void **array = take_array(cache, room_for(depth));
     if (!array && !bin->base) {
-        room = MIN_ROOM;
-        array = take_array(cache, room);
+        depth = MIN_ROOM;
+        array = take_array(cache, depth);
     }
     if (!array)
-        return;
+        return room;
     const size_t count = bin_count(bin);
     if (bin->base) {
-        void ***const unused = &cache->unused_arrays[highest_bit(bin->room / MIN_ROOM)];
+        void ***const unused = &cache->unused_arrays[highest_bit(room / MIN_ROOM)];
         memcpy(array, bin->base, count * sizeof *array);
         *bin->base = *unused;
         *unused = bin->base;
     }
     bin->base = array;
-    bin->room = (uint16_t)room;
     bin_set_top(bin, array + count);
+    return depth;
 }
 
 /* How many more blocks of the class the budget has room for. Every thread may have an equal share.
  * One may also use the shares of those that are idle, while the budget is less than half taken. */
 static size_t affordable(const struct cache *cache, uint32_t class) {
     const size_t budget = ebb_shard_count() * BUDGET_PER_SHARD;
-    const size_t sharers =
-        ebb_caches_capacity() < budget / 2 ? ebb_caches_open() : ebb_registry_threads();
+    const size_t sharers = ebb_caches_capacity() < budget / 2
+                               ? min_size(ebb_caches_open(), ebb_registry_threads())
+                               : ebb_registry_threads();
     const size_t share = min_size(THREAD_BUDGET, budget / max_size(sharers, 1));
     return blocks_in(share - min_size(share, cache->capacity), class);
 }
@@ -98,9 +110,7 @@ static void deepen(struct cache *cache, struct bin *bin, uint32_t class, size_t 
     if (wanted <= depth)
         return;
     wanted = clamp_size(min_size(wanted, depth + affordable(cache, class)), MIN_DEPTH, MAX_DEPTH);
-    if (wanted > bin->room)
-        make_room(cache, bin, wanted);
-    wanted = min_size(wanted, bin->room);
+    wanted = make_room(cache, bin, wanted);
     bin->ceiling = bin->base + wanted;
     ebb_cache_set_capacity(cache, cache->capacity + (wanted - depth) * ebb_classes[class].size);
 }
@@ -142,10 +152,13 @@ static size_t dissolve_oldest(struct bin *bin, uint32_t class, size_t count) {
 }
 
 static size_t put_local(struct cache *cache, uint32_t class, void *block) {
-    struct bin *const bin = &cache->bins[2 * (size_t) class];
+    struct bin *const bin = bin_of_class(cache, class);
     size_t moved = 0;
-    if (space_in(bin) == 0)
+    if (space_in(bin) == 0) {
+        /* Two overflows in a row: the thread frees more than it can use. */
+        bin->takes_foreign = bin->takes_foreign && bin->last_was_miss;
         adapt_to(cache, bin, class, false);
+    }
     if (space_in(bin) == 0)
         moved = dissolve_oldest(bin, class, depth_of(bin) / 2);
     push_all(bin, &block, 1);
@@ -161,31 +174,36 @@ static void unpack(struct cache *cache, struct bin *bin, uint32_t class, struct 
     put_local(cache, BATCH_CLASS, batch);
 }
 
-static bool share_a_home(void *const *blocks, size_t count) {
+static bool have_one_source(void *const *blocks, size_t count) {
+    const uint8_t home = home_of(blocks[0]);
+    if (ebb_registry_threads_at(home) >= CROWDED_SHARD)
+        return false;
     for (size_t i = 1; i < count; i++)
-        if (home_of(blocks[i]) != home_of(blocks[0]))
+        if (home_of(blocks[i]) != home)
             return false;
     return true;
 }
 
-/* Outgoing blocks from many homes have no one place to go. A thread that allocates their class
- * uses them itself, as happens when all threads exchange messages. */
+/* Outgoing blocks from many threads have no one place to go. A thread that allocates their class
+ * uses them itself, as happens when all threads exchange messages. From then on it reuses such
+ * blocks at once, while they are in its processor's cache. */
 static bool keep_mixed(struct cache *cache, uint32_t class) {
-    struct bin *const bin = &cache->bins[2 * (size_t) class];
+    struct bin *const bin = bin_of_class(cache, class);
     struct bin *const outgoing = bin + 1;
     const size_t count = bin_count(outgoing);
-    if (!bin->last_was_miss || share_a_home(outgoing->base, count))
+    if (!bin->last_was_miss || have_one_source(outgoing->base, count))
         return false;
     deepen(cache, bin, class, min_size(bin_count(bin) + count, 2 * transfer_count(class)));
     if (space_in(bin) < count)
         return false;
     push_all(bin, outgoing->base, count);
     bin_set_top(outgoing, outgoing->base);
+    bin->takes_foreign = true;
     return true;
 }
 
 static void *take(struct cache *cache, uint32_t class, struct request *request, size_t *moved) {
-    struct bin *const bin = &cache->bins[2 * (size_t) class];
+    struct bin *const bin = bin_of_class(cache, class);
     if (bin_count(bin) == 0 && !(bin_count(bin + 1) >= MIN_KEPT && keep_mixed(cache, class))) {
         adapt_to(cache, bin, class, true);
         struct refill refill = {.shard = cache->home,
@@ -228,7 +246,7 @@ static void send(struct cache *cache, uint32_t class, void **blocks, size_t coun
 }
 
 static size_t put_outgoing(struct cache *cache, uint32_t class, void *block) {
-    struct bin *const bin = &cache->bins[2 * (size_t) class + 1];
+    struct bin *const bin = bin_of_class(cache, class) + 1;
     size_t moved = 0;
     if (space_in(bin) == 0) {
         const size_t count = bin_count(bin);
@@ -243,22 +261,23 @@ static size_t put_outgoing(struct cache *cache, uint32_t class, void *block) {
     return moved;
 }
 
-size_t ebb_cache_put(struct cache *cache, size_t index, void *block) {
+size_t ebb_cache_put(struct cache *cache, void *block) {
     ebb_cache_enter(cache);
-    const uint32_t class = (uint32_t)index / 2;
+    const uint32_t class = map_unit(block)->class;
+    const struct bin *const bin = bin_of_class(cache, class);
+    const bool goes_out = home_of(block) != cache->home && !bin->takes_foreign;
     size_t moved = ebb_classes[class].size;
     /* Only a thread that allocates a class is worth exceeding the budget for. */
-    if (!cache->bins[2 * (size_t) class].last_was_miss && !cache->bins[index].base &&
-        affordable(cache, class) < MIN_DEPTH)
+    if (!bin->last_was_miss && !bin[goes_out].base && affordable(cache, class) < MIN_DEPTH)
         ebb_central_dissolve(class, &block, 1);
     else
-        moved = (index % 2 ? put_outgoing : put_local)(cache, class, block);
+        moved = (goes_out ? put_outgoing : put_local)(cache, class, block);
     cache_leave(cache);
     return moved;
 }
 
 void ebb_cache_flush_class(struct cache *cache, uint32_t class) {
-    struct bin *const bins = &cache->bins[2 * (size_t) class];
+    struct bin *const bins = bin_of_class(cache, class);
     ebb_cache_enter(cache);
     dissolve_oldest(&bins[0], class, bin_count(&bins[0]));
     dissolve_oldest(&bins[1], class, bin_count(&bins[1]));

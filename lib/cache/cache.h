@@ -18,10 +18,12 @@ struct bin {
     _Atomic(void **) top; /* written by the owner alone */
     void **base;          /* this and the ceiling are written by the owner alone, under the lock */
     void **ceiling;
-    uint16_t room;      /* slots in the array; the depth, ceiling - base, may be less */
-    uint16_t hint;      /* the depth to open with */
-    uint16_t taken;     /* how many blocks the thread that emptied the cache found here */
-    bool last_was_miss; /* or else an overflow */
+    uint32_t reciprocal; /* the class's, for free; constant */
+    uint16_t taken;      /* how many blocks the thread that emptied the cache found here */
+    /* The rest is the owner's alone. */
+    uint8_t hint;           /* the depth to open with */
+    bool last_was_miss : 1; /* or else an overflow */
+    bool takes_foreign : 1; /* blocks from other homes come here too, and not to the twin */
 };
 
 /* Reasons for the fast paths to call for help once they are done. */
@@ -40,7 +42,8 @@ enum attention {
 #define CACHE_BYTES (256 * KIB)
 
 struct cache {
-    _Alignas(CACHE_LINE) struct bin bins[2 * CLASSES];
+    /* Where the address map leads free for anything but a small block. It stays all zero. */
+    _Alignas(CACHE_LINE) struct bin no_bin;
 
     /* Written under the lock. Relaxed loads suffice: see handover.c. */
     _Atomic uint8_t attention;
@@ -48,6 +51,8 @@ struct cache {
     /* Copies of ebb_secret and ebb_map_window, on the line that the fast paths read anyway. */
     uint64_t secret;
     struct window window;
+
+    _Alignas(CACHE_LINE) struct bin bins[2 * CLASSES];
 
     /* Set while another thread waits for the lock; see ebb_cache_visit. */
     _Atomic uint32_t visitor;
@@ -71,6 +76,19 @@ struct cache {
 
     void *slots[];
 };
+
+_Static_assert(offsetof(struct cache, bins) == BIN_OFFSET(0) &&
+                   offsetof(struct cache, bins[2]) == BIN_OFFSET(1),
+               "classes.h knows where bins lie");
+
+static ALWAYS_INLINE struct bin *bin_at(struct cache *cache, size_t offset) {
+    return (void *)((char *)cache + offset);
+}
+
+/* The class's outgoing bin is the next one, its twin. */
+static inline struct bin *bin_of_class(struct cache *cache, uint32_t class) {
+    return &cache->bins[2 * (size_t) class];
+}
 
 /* Never NULL: a thread without a cache has ebb_no_cache, which nobody writes to. */
 extern INTERNAL THREAD_LOCAL struct cache *ebb_thread_cache;
@@ -126,8 +144,8 @@ static ALWAYS_INLINE void slot_store(void **slot, void *block) {
 /* A block of the class, or NULL. Sets how many bytes came from the central lists. */
 void *ebb_cache_take(struct cache *cache, uint32_t class, struct request *request, size_t *moved);
 
-/* Caches a block in the bin with this index. Returns how many bytes left the cache. */
-size_t ebb_cache_put(struct cache *cache, size_t index, void *block);
+/* Caches a block. Returns how many bytes left the cache. */
+size_t ebb_cache_put(struct cache *cache, void *block);
 
 /* Dissolves the blocks of one class. */
 void ebb_cache_flush_class(struct cache *cache, uint32_t class);
@@ -192,13 +210,15 @@ bool ebb_caches_check(void);
 /* Gives the calling thread a cache. Returns NULL if there is no memory for one. */
 struct cache *ebb_registry_join(void);
 
-/* Hands everything in the calling thread's cache back, and the cache itself. */
+/* Gives up the calling thread's cache. Its blocks stay in it for the next thread, until a pass of
+ * the hand-over takes them. */
 void ebb_registry_leave(void);
 
 /* Takes the caches of threads that died without leaving. */
 void ebb_registry_find_dead(void);
 
 size_t ebb_registry_threads(void);
+uint32_t ebb_registry_threads_at(size_t shard);
 
 /* The newest cache, and the next older one. Caches are only added at the front. */
 struct cache *ebb_registry_first(void);

@@ -90,10 +90,10 @@ void ebb_cache_empty(struct cache *cache) {
 /* Bins come back at half their depth, which is how those that are no longer used shrink. */
 static void reset_bins(struct cache *cache) {
     for (struct bin *bin = cache->bins; bin < cache->bins + COUNT_OF(cache->bins); bin++) {
-        bin->hint = (uint16_t)((bin->base ? bin->ceiling - bin->base : bin->hint) / 2);
+        bin->hint = (uint8_t)min_size(
+            (bin->base ? (size_t)(bin->ceiling - bin->base) : bin->hint) / 2, UINT8_MAX);
         bin->base = bin->ceiling = NULL;
-        bin->room = 0;
-        bin->last_was_miss = false;
+        bin->last_was_miss = bin->takes_foreign = false;
         bin_set_top(bin, NULL);
     }
     memset(cache->unused_arrays, 0, sizeof cache->unused_arrays);

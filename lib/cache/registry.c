@@ -19,8 +19,8 @@ uint64_t ebb_secret;
 static struct {
     struct lock lock;
     struct list all, unowned;
-    struct cache *probed; /* where the search for dead owners goes on */
-    uint32_t shard_threads[MAX_SHARDS];
+    struct cache *probed;                       /* where the search for dead owners goes on */
+    _Atomic uint32_t shard_threads[MAX_SHARDS]; /* read like `threads` */
     uint32_t cpus;
     bool sampling;
     _Atomic size_t threads; /* also read without the lock, relaxed, as a hint */
@@ -38,6 +38,10 @@ size_t ebb_registry_threads(void) {
     return atomic_load_explicit(&registry.threads, memory_order_relaxed);
 }
 
+uint32_t ebb_registry_threads_at(size_t shard) {
+    return atomic_load_explicit(&registry.shard_threads[shard], memory_order_relaxed);
+}
+
 static struct cache *newest(void) {
     return registry.all.first ? CONTAINER_OF(registry.all.first, struct cache, link) : NULL;
 }
@@ -52,7 +56,9 @@ struct cache *ebb_registry_first(void) {
 /* The caller holds the cache's lock too. */
 static void set_owned(struct cache *cache, bool owned) {
     cache->owned = owned;
-    registry.shard_threads[cache->home] += owned ? 1 : UINT32_MAX;
+    atomic_store_explicit(&registry.shard_threads[cache->home],
+                          ebb_registry_threads_at(cache->home) + (owned ? 1 : UINT32_MAX),
+                          memory_order_relaxed);
     atomic_store_explicit(&registry.threads, ebb_registry_threads() + (owned ? 1 : SIZE_MAX),
                           memory_order_relaxed);
     (owned ? list_remove : list_push_front)(&registry.unowned, &cache->unowned_link);
@@ -89,6 +95,8 @@ static void create_cache(void) {
         return;
     cache->secret = ebb_secret;
     cache->window = ebb_map_window;
+    for (uint32_t class = 0; class < PROGRAM_CLASSES; class ++)
+        bin_of_class(cache, class)->reciprocal = ebb_classes[class].reciprocal;
     cache->emptied = true;
     cache_set_attention(cache, ATTENTION_CLOSED, true);
     ebb_cache_set_touched(cache, sizeof *cache);
@@ -122,12 +130,12 @@ static size_t shards_wanted(void) {
  * who would share cache lines if they kept them. The others go where there are fewest, and for
  * choice to the shard that the cache had before. */
 static uint8_t choose_shard(uint8_t before) {
-    const size_t count = registry.shard_threads[0] > 0 ? shards_wanted() : 1;
+    const size_t count = ebb_registry_threads_at(0) > 0 ? shards_wanted() : 1;
     if (count == 1)
         return 0;
     uint8_t best = before > 0 && before < count ? before : 1;
-    for (size_t shard = 1; shard < count && registry.shard_threads[best] > 0; shard++)
-        if (registry.shard_threads[shard] < registry.shard_threads[best])
+    for (size_t shard = 1; shard < count && ebb_registry_threads_at(best) > 0; shard++)
+        if (ebb_registry_threads_at(shard) < ebb_registry_threads_at(best))
             best = (uint8_t)shard;
     ebb_shards_open(best);
     return best;
@@ -148,10 +156,8 @@ struct cache *ebb_registry_join(void) {
     struct cache *const cache = find_unowned();
     if (cache) {
         lock_acquire(&cache->lock, RANK_CACHE);
-        /* A dead owner's blocks may belong to another shard. One that vanished in a fork may have
-         * left a push or pop that nobody will confirm. */
-        ebb_cache_empty(cache);
-        for (size_t index = 0; index < COUNT_OF(cache->bins); index++)
+        /* An owner that vanished in a fork may have left a push or pop that nobody will confirm. */
+        for (size_t index = 0; cache->emptied && index < COUNT_OF(cache->bins); index++)
             cache->bins[index].taken = (uint16_t)bin_count(&cache->bins[index]);
         cache->home = choose_shard(cache->home);
         set_owned(cache, true);
@@ -168,9 +174,6 @@ struct cache *ebb_registry_join(void) {
 void ebb_registry_leave(void) {
     struct cache *const cache = ebb_thread_cache;
     ebb_thread_cache = &ebb_no_cache;
-    lock_acquire(&cache->lock, RANK_CACHE);
-    ebb_cache_empty(cache);
-    cache_leave(cache);
     shake();
     ebb_registry_lock();
     pthread_mutex_unlock(&cache->alive);

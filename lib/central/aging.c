@@ -12,13 +12,15 @@
 static uint64_t purge_ranges(const struct run *run, uint64_t pages, uint64_t absent,
                              struct sweep *sweep) {
     const size_t step = ebb_kernel_page_size() / PAGE_BYTES;
+    /* A chunk may start in the middle of a kernel page. */
+    const size_t skew = (uintptr_t)run->start / PAGE_BYTES % step;
     while (pages) {
         const uint32_t low = lowest_bit(pages);
         const uint64_t beyond = ~(pages >> low);
         const uint32_t high = beyond ? low + lowest_bit(beyond) : 64;
         pages &= ~bit_range(low, high - low);
-        const size_t first = align_up(low, step);
-        const size_t end = align_down(high, step);
+        const size_t first = align_up(skew + low, step) - skew;
+        const size_t end = max_size(align_down(skew + high, step), skew) - skew;
         const uint64_t range =
             first < end ? bit_range((uint32_t)first, (uint32_t)(end - first)) : 0;
         const size_t bytes = count_bits(range & ~absent) * PAGE_BYTES;
@@ -72,7 +74,7 @@ static void sweep_class(struct central *central, struct sweep *sweep) {
         LIST_EACH (at, &central->partial[list])
             ebb_central_start_aging(central, chunk_of(at));
     /* Bounded, since other threads may keep the list from emptying. */
-    for (size_t turns = load_count(&central->chunks); turns > 0 && central->aging.first; turns--) {
+    for (size_t turns = central->chunks; turns > 0 && central->aging.first; turns--) {
         struct chunk *const chunk = CONTAINER_OF(central->aging.first, struct chunk, aging_link);
         if (age_of(chunk->queued_at) < sweep->min_age)
             break;
@@ -94,7 +96,7 @@ void ebb_central_sweep(struct sweep *sweep) {
     const uint32_t shards = ebb_shard_count();
     for (uint32_t i = 0; i < shards * CLASSES; i++) {
         struct central *const central = central_of(i / CLASSES, i % CLASSES);
-        if (load_count(&central->chunks) > 0)
+        if (load_count(&central->blocks) > 0)
             sweep_class(central, sweep);
     }
 }

@@ -8,7 +8,9 @@ struct class_totals ebb_central_totals(uint32_t class) {
     for (uint32_t shard = 0; shard < shards; shard++) {
         struct central *const central = central_of(shard, class);
         lock_acquire(&central->lock, RANK_CLASS);
-        totals.chunks += load_count(&central->chunks);
+        totals.chunks += central->chunks;
+        totals.chunk_bytes += central->chunk_bytes;
+        totals.blocks += load_count(&central->blocks);
         totals.free_blocks += load_count(&central->free_blocks);
         totals.refills += central->refills;
         totals.batches += central->batches;
@@ -37,7 +39,7 @@ size_t ebb_central_free_bytes(void) {
             const struct size_class *const info = &ebb_classes[class];
             const size_t free = load_count(&central_of(shard, class)->free_blocks);
             /* One chunk's worth is what any class in use has at hand. */
-            bytes += (free - min_size(free, info->blocks)) * info->size;
+            bytes += (free - min_size(free, info->blocks[CHUNK_LONG])) * info->size;
         }
     }
     return bytes;
@@ -46,7 +48,7 @@ size_t ebb_central_free_bytes(void) {
 /* What the walk over all runs finds, class by class, to set against the lists. */
 struct census {
     struct {
-        size_t chunks, free_blocks, listed, aging;
+        size_t chunks, chunk_bytes, blocks, free_blocks, listed, aging;
     } classes[CLASSES];
 };
 
@@ -60,6 +62,8 @@ static bool count_run(const struct run *run, void *context) {
         return false;
     struct census *const census = context;
     census->classes[chunk->class].chunks++;
+    census->classes[chunk->class].chunk_bytes += run->size;
+    census->classes[chunk->class].blocks += chunk->blocks;
     census->classes[chunk->class].free_blocks += chunk->free;
     census->classes[chunk->class].listed += chunk->free > 0;
     census->classes[chunk->class].aging += chunk->is_aging;
@@ -71,7 +75,7 @@ static bool check_lists(uint32_t shard, uint32_t class, struct census *census) {
     for (size_t list = 0; list < FULLNESS_LISTS; list++) {
         LIST_EACH (at, &central->partial[list]) {
             const struct chunk *const chunk = chunk_of(at);
-            const size_t quarter = (size_t)chunk->free * FULLNESS_LISTS / ebb_classes[class].blocks;
+            const size_t quarter = (size_t)chunk->free * FULLNESS_LISTS / chunk->blocks;
             if (!SOUND(list_link_is_sound(&central->partial[list], at), chunk->first) ||
                 !SOUND(chunk->class == class && chunk_home(chunk) == shard, chunk->first) ||
                 !SOUND(chunk->list == list && quarter == list && chunk->free > 0, chunk->first))
@@ -84,7 +88,9 @@ static bool check_lists(uint32_t shard, uint32_t class, struct census *census) {
             return false;
         census->classes[class].aging--;
     }
-    census->classes[class].chunks -= load_count(&central->chunks);
+    census->classes[class].chunks -= central->chunks;
+    census->classes[class].chunk_bytes -= central->chunk_bytes;
+    census->classes[class].blocks -= load_count(&central->blocks);
     census->classes[class].free_blocks -= load_count(&central->free_blocks);
     return true;
 }
@@ -95,6 +101,8 @@ static bool check_class(uint32_t class, uint32_t shards, struct census *census) 
             return false;
     const void *const where = central_of(0, class);
     return SOUND(census->classes[class].chunks == 0, where) &&
+           SOUND(census->classes[class].chunk_bytes == 0, where) &&
+           SOUND(census->classes[class].blocks == 0, where) &&
            SOUND(census->classes[class].free_blocks == 0, where) &&
            SOUND(census->classes[class].listed == 0, where) &&
            SOUND(census->classes[class].aging == 0, where);

@@ -78,7 +78,7 @@ void ebb_central_sweep(struct sweep *sweep);
 /* audit.c */
 
 struct class_totals {
-    size_t chunks, free_blocks;
+    size_t chunks, chunk_bytes, blocks, free_blocks;
     uint64_t refills, batches;
 };
 

@@ -5,10 +5,9 @@
 #include "pages/usage.h"
 
 _Static_assert(MAX_CHUNK_UNITS *UNIT_BYTES / PAGE_BYTES <= 64, "a chunk's pages fit one word");
-_Static_assert(UNIT_BYTES / MIN_ALIGNMENT <= (size_t)64 * 64, "the summary fits one word");
 
-static size_t bitmap_words(uint32_t class) {
-    return ((size_t)ebb_classes[class].blocks + 63) / 64;
+static size_t bitmap_words(size_t blocks) {
+    return (blocks + 63) / 64;
 }
 
 size_t ebb_chunk_descriptor_bytes(uint32_t kind) {
@@ -16,8 +15,8 @@ size_t ebb_chunk_descriptor_bytes(uint32_t kind) {
     return sizes[kind];
 }
 
-uint32_t ebb_chunk_descriptor_kind(uint32_t class) {
-    const size_t bytes = offsetof(struct chunk, bits) + bitmap_words(class) * sizeof(uint64_t);
+uint32_t ebb_chunk_descriptor_kind(size_t blocks) {
+    const size_t bytes = offsetof(struct chunk, bits) + bitmap_words(blocks) * sizeof(uint64_t);
     uint32_t kind = 0;
     while (kind < DESCRIPTOR_SIZES - 1 && ebb_chunk_descriptor_bytes(kind) < bytes)
         kind++;
@@ -32,44 +31,44 @@ void ebb_chunk_set_home(struct chunk *chunk, uint8_t home) {
 }
 
 /* No pointer into a chunk of batches may pass for one of the program's blocks. */
-static uint32_t reciprocal_for_free(uint32_t class) {
-    return class == BATCH_CLASS ? 0 : ebb_classes[class].reciprocal;
+static uint16_t bin_for_free(uint32_t class) {
+    return class == BATCH_CLASS ? 0 : (uint16_t)BIN_OFFSET(class);
 }
 
-static void describe_units(const struct run *run, uintptr_t slot, uint32_t reciprocal,
-                           uint32_t class) {
+/* `chunk` is NULL for a run that is one no longer. */
+static void describe_units(const struct run *run, const struct chunk *chunk) {
     for (const char *at = run->start; at < run_end(run); at += UNIT_BYTES) {
         struct unit *const unit = map_unit(at);
-        unit->reciprocal = reciprocal;
-        unit->chunk_end = (uint16_t)((uintptr_t)run_end(run) >> UNIT_SHIFT);
-        unit->bin = (uint8_t)(2 * class);
-        for (size_t offset = 0; offset < UNIT_BYTES; offset += MIN_RUN_BYTES)
-            map_set_slot(at + offset, slot);
+        unit->chunk_end = (uint32_t)(uintptr_t)run_end(run);
+        unit->bin = chunk ? bin_for_free(chunk->class) : 0;
+        unit->class = chunk ? chunk->class : 0;
+        map_set_slot(at, chunk ? (uintptr_t)chunk + SLOT_IS_CHUNK : 0);
     }
 }
 
 void ebb_chunk_format(struct chunk *chunk, struct run *run, uint32_t class, uint8_t home) {
     const struct size_class *const info = &ebb_classes[class];
-    const size_t words = bitmap_words(class);
-    chunk->first = run_end(run) - (size_t)info->size * info->blocks;
+    const size_t blocks = (run->size * info->reciprocal) >> 32;
+    const size_t words = bitmap_words(blocks);
+    chunk->first = run_end(run) - info->size * blocks;
     chunk->run = run;
     chunk->used_at = 0;
-    chunk->free = info->blocks;
+    chunk->free = chunk->blocks = (uint16_t)blocks;
     chunk->class = (uint8_t) class;
     chunk->is_aging = false;
     chunk->absent = run->absent;
     chunk->summary = bit_range(0, (uint32_t)words);
     for (size_t i = 0; i < words - 1; i++)
         chunk->bits[i] = UINT64_MAX;
-    chunk->bits[words - 1] = bit_range(0, (uint32_t)(info->blocks - (words - 1) * 64));
+    chunk->bits[words - 1] = bit_range(0, (uint32_t)(blocks - (words - 1) * 64));
     run->use = RUN_CHUNK;
-    describe_units(run, (uintptr_t)chunk + SLOT_IS_CHUNK, reciprocal_for_free(class), class);
+    describe_units(run, chunk);
     ebb_chunk_set_home(chunk, home);
     (class == BATCH_CLASS ? unpoison : poison)(run->start, run->size);
 }
 
 void ebb_chunk_unformat(struct chunk *chunk) {
-    describe_units(chunk->run, 0, 0, 0);
+    describe_units(chunk->run, NULL);
     chunk->run->use = RUN_SPARE;
     chunk->run->absent = chunk->absent;
 }
@@ -151,7 +150,11 @@ bool ebb_chunk_check(const struct chunk *chunk) {
     if (!SOUND(chunk->class < CLASSES, run->start))
         return false;
     const struct size_class *const info = &ebb_classes[chunk->class];
-    const size_t words = bitmap_words(chunk->class);
+    const enum chunk_length length =
+        chunk->blocks == info->blocks[CHUNK_SHORT] ? CHUNK_SHORT : CHUNK_LONG;
+    if (!SOUND(chunk->blocks == info->blocks[length], run->start))
+        return false;
+    const size_t words = bitmap_words(chunk->blocks);
     size_t free = 0;
     uint64_t summary = 0;
     for (uint32_t i = 0; i < words; i++) {
@@ -160,15 +163,15 @@ bool ebb_chunk_check(const struct chunk *chunk) {
     }
     for (const char *at = run->start; at < run_end(run); at += UNIT_BYTES) {
         const struct unit *const unit = map_unit(at);
-        if (!SOUND(map_chunk(at) == chunk && unit->bin == 2 * chunk->class, at) ||
+        if (!SOUND(map_chunk(at) == chunk && unit->class == chunk->class, at) ||
             !SOUND(unit_home(unit) == chunk_home(chunk), at) ||
-            !SOUND(unit->reciprocal == reciprocal_for_free(chunk->class), at) ||
-            !SOUND(unit->chunk_end == (uint16_t)((uintptr_t)run_end(run) >> UNIT_SHIFT), at))
+            !SOUND(unit->bin == bin_for_free(chunk->class), at) ||
+            !SOUND(unit->chunk_end == (uint32_t)(uintptr_t)run_end(run), at))
             return false;
     }
-    const uint64_t last_word = bit_range(0, (uint32_t)(info->blocks - (words - 1) * 64));
-    return SOUND(run->size == info->units * UNIT_BYTES, run->start) &&
-           SOUND(chunk->first + (size_t)info->size * info->blocks == run_end(run), run->start) &&
+    const uint64_t last_word = bit_range(0, (uint32_t)(chunk->blocks - (words - 1) * 64));
+    return SOUND(run->size == info->units[length] * UNIT_BYTES, run->start) &&
+           SOUND(chunk->first + (size_t)info->size * chunk->blocks == run_end(run), run->start) &&
            SOUND(free == chunk->free && summary == chunk->summary, run->start) &&
            SOUND((chunk->bits[words - 1] & ~last_word) == 0, run->start) &&
            SOUND(!chunk->absent || !(chunk->absent & ~ebb_chunk_free_pages(chunk)), run->start);

@@ -15,7 +15,8 @@ struct chunk {
     struct link aging_link;
     char *first;     /* block 0; constant */
     struct run *run; /* constant */
-    uint32_t queued_at, used_at;
+    uint32_t used_at;
+    uint16_t blocks;    /* constant */
     uint16_t free;      /* blocks */
     uint16_t relist_at; /* the value of `free` at which its lists need another look */
     uint8_t class;      /* constant */
@@ -25,6 +26,7 @@ struct chunk {
      * lock to take, and is repeated under it. */
     _Atomic uint8_t home;
 
+    uint32_t queued_at;
     uint64_t absent;  /* pages that are neither resident nor counted as such */
     uint64_t summary; /* a bit for each word of `bits` that is not 0 */
     uint64_t bits[];  /* a bit for each free block */
@@ -32,7 +34,7 @@ struct chunk {
 
 /* Descriptors come in a few sizes, by the length of the bitmap. */
 #define DESCRIPTOR_SIZES 3
-uint32_t ebb_chunk_descriptor_kind(uint32_t class);
+uint32_t ebb_chunk_descriptor_kind(size_t blocks);
 size_t ebb_chunk_descriptor_bytes(uint32_t kind);
 
 static inline struct chunk *chunk_of(struct link *link) {
@@ -80,7 +82,7 @@ bool ebb_chunk_check(const struct chunk *chunk);
 static ALWAYS_INLINE size_t chunk_put(struct chunk *chunk, const struct size_class *class,
                                       void *const *blocks, size_t count, void **twice) {
     const uintptr_t first = (uintptr_t)chunk->first;
-    const size_t span = (size_t) class->size * class->blocks;
+    const size_t span = (size_t) class->size * chunk->blocks;
     const uint64_t reciprocal = class->reciprocal;
     size_t done = 0;
     size_t repeats = 0;

@@ -2,46 +2,56 @@
 
 #include "pages/map.h"
 
-/* Each class's size, and the units in its chunks: the fewest that waste little and keep
- * multiplying by the reciprocal exact. */
+/* Each class's size, and the units in its long chunks: the least multiple of four that wastes
+ * little and keeps multiplying by the reciprocal exact. */
 /* clang-format off */
 #define EACH_CLASS(X) \
-    X(16, 1) X(32, 1) X(48, 1) X(64, 1) \
-    X(80, 1) X(96, 1) X(112, 1) X(128, 1) \
-    X(144, 1) X(160, 1) X(176, 1) X(192, 1) \
-    X(208, 1) X(224, 1) X(240, 1) X(256, 1) \
-    X(288, 1) X(320, 1) X(352, 1) X(384, 1) \
-    X(416, 1) X(448, 1) X(480, 1) X(512, 1) \
-    X(576, 1) X(640, 1) X(704, 1) X(768, 1) \
-    X(832, 1) X(896, 1) X(960, 1) X(1024, 1) \
-    X(1152, 1) X(1280, 1) X(1408, 1) X(1536, 1) \
-    X(1664, 1) X(1792, 1) X(1920, 1) X(2048, 1) \
-    X(2304, 1) X(2560, 1) X(2816, 1) X(3072, 1) \
-    X(3328, 1) X(3584, 1) X(3840, 1) X(4096, 1) \
-    X(4608, 1) X(5120, 2) X(5632, 2) X(6144, 2) \
-    X(6656, 2) X(7168, 1) X(7680, 2) X(8192, 1) \
-    X(9216, 1) X(10240, 3) X(11264, 3) X(12288, 3) \
-    X(13312, 4) X(14336, 2) X(15360, 4) X(16384, 1) \
-    X(18432, 2) X(20480, 1) X(22528, 3) X(24576, 3) \
-    X(26624, 3) X(28672, 4) X(30720, 1) X(32768, 2)
+    X(16, 4) X(32, 4) X(48, 4) X(64, 4) \
+    X(80, 4) X(96, 4) X(112, 4) X(128, 4) \
+    X(144, 4) X(160, 4) X(176, 4) X(192, 4) \
+    X(208, 4) X(224, 4) X(240, 4) X(256, 4) \
+    X(288, 4) X(320, 4) X(352, 4) X(384, 4) \
+    X(416, 4) X(448, 4) X(480, 4) X(512, 4) \
+    X(576, 4) X(640, 4) X(704, 4) X(768, 4) \
+    X(832, 4) X(896, 4) X(960, 4) X(1024, 4) \
+    X(1152, 4) X(1280, 4) X(1408, 4) X(1536, 4) \
+    X(1664, 4) X(1792, 4) X(1920, 4) X(2048, 4) \
+    X(2304, 4) X(2560, 4) X(2816, 4) X(3072, 4) \
+    X(3328, 4) X(3584, 4) X(3840, 4) X(4096, 4) \
+    X(4608, 4) X(5120, 8) X(5632, 8) X(6144, 8) \
+    X(6656, 8) X(7168, 4) X(7680, 8) X(8192, 4) \
+    X(9216, 4) X(10240, 12) X(11264, 12) X(12288, 12) \
+    X(13312, 16) X(14336, 8) X(15360, 16) X(16384, 4) \
+    X(18432, 8) X(20480, 4) X(22528, 12) X(24576, 12) \
+    X(26624, 12) X(28672, 16) X(30720, 4) X(32768, 8)
 /* clang-format on */
 
 #define RECIPROCAL(size) ((((uint64_t)1 << 32) + (size)-1) / (size))
 #define BLOCKS(size, units) ((units)*UNIT_BYTES / (size))
-#define CLASS(size, units) {(size), (uint32_t)RECIPROCAL(size), BLOCKS(size, units), (units)},
+/* A short chunk may waste an eighth. */
+#define SUITS(size, units)                                                                         \
+    (BLOCKS(size, units) > 1 && (units)*UNIT_BYTES % (size) <= (units)*UNIT_BYTES / 8)
+#define SHORT(size, units) (SUITS(size, 1) ? 1 : SUITS(size, 2) ? 2 : SUITS(size, 4) ? 4 : (units))
 
-const struct size_class ebb_classes[CLASSES] = {EACH_CLASS(CLASS) CLASS(BATCH_BYTES, 1)};
+#define CLASS(size, units)                                                                         \
+    {(size),                                                                                       \
+     (uint32_t)RECIPROCAL(size),                                                                   \
+     {BLOCKS(size, SHORT(size, units)), BLOCKS(size, units)},                                      \
+     {SHORT(size, units), (units)}},
+
+const struct size_class ebb_classes[CLASSES] = {EACH_CLASS(CLASS) CLASS(BATCH_BYTES, 4)};
 
 /* The reciprocal's rounding error, summed over a chunk, must stay below the reciprocal. */
 #define CHECK(size, units)                                                                         \
     _Static_assert((BLOCKS(size, units) + 1) * (uint32_t)(RECIPROCAL(size) * (size)) <             \
                        RECIPROCAL(size),                                                           \
                    "inexact reciprocal");                                                          \
-    _Static_assert((units) <= MAX_CHUNK_UNITS && BLOCKS(size, units) > 1, "bad chunk size");
+    _Static_assert((units) <= MAX_CHUNK_UNITS && BLOCKS(size, units) > 1, "bad chunk size");       \
+    _Static_assert(BLOCKS(size, units) <= (size_t)64 * 64, "the summary fits one word");
 EACH_CLASS(CHECK)
 
 /* Entry 0 is for size 0. After it, each class has an entry for every 16 bytes that it spans. */
-#define TIMES_1(class) (2 * (class))
+#define TIMES_1(class) BIN_OFFSET(class)
 #define TIMES_2(class) TIMES_1(class), TIMES_1(class)
 #define TIMES_4(class) TIMES_2(class), TIMES_2(class)
 #define TIMES_8(class) TIMES_4(class), TIMES_4(class)
@@ -53,15 +63,8 @@ EACH_CLASS(CHECK)
     times(class), times((class) + 1), times((class) + 2), times((class) + 3), times((class) + 4),  \
         times((class) + 5), times((class) + 6), times((class) + 7)
 
-const uint8_t ebb_bin_of_size[MAX_SMALL_BYTES / MIN_ALIGNMENT + 1] = {
-    0,
-    EIGHT(TIMES_1, 0),
-    EIGHT(TIMES_1, 8),
-    EIGHT(TIMES_2, 16),
-    EIGHT(TIMES_4, 24),
-    EIGHT(TIMES_8, 32),
-    EIGHT(TIMES_16, 40),
-    EIGHT(TIMES_32, 48),
-    EIGHT(TIMES_64, 56),
-    EIGHT(TIMES_128, 64),
+const uint16_t ebb_bin_offsets[MAX_SMALL_BYTES / MIN_ALIGNMENT + 1] = {
+    BIN_OFFSET(0),       EIGHT(TIMES_1, 0),    EIGHT(TIMES_1, 8),   EIGHT(TIMES_2, 16),
+    EIGHT(TIMES_4, 24),  EIGHT(TIMES_8, 32),   EIGHT(TIMES_16, 40), EIGHT(TIMES_32, 48),
+    EIGHT(TIMES_64, 56), EIGHT(TIMES_128, 64),
 };

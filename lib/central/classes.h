@@ -16,26 +16,33 @@
 #define CLASSES (PROGRAM_CLASSES + 1)
 #define BATCH_BYTES KIB
 
-#define MAX_CHUNK_UNITS 4
+#define MAX_CHUNK_UNITS 16
+
+/* A shard's first chunks of a class are short, since the last one is half unused on average. */
+enum chunk_length { CHUNK_SHORT, CHUNK_LONG, CHUNK_LENGTHS };
 
 struct size_class {
     uint32_t size;
-    uint32_t reciprocal; /* 2^32 / size, rounded up */
-    uint16_t blocks;     /* in a chunk */
-    uint8_t units;       /* of a chunk */
+    uint32_t reciprocal;            /* 2^32 / size, rounded up */
+    uint16_t blocks[CHUNK_LENGTHS]; /* in a chunk */
+    uint8_t units[CHUNK_LENGTHS];   /* of a chunk */
 };
 
 extern INTERNAL const struct size_class ebb_classes[CLASSES];
 
-/* Twice the class of each size, in steps of 16: the index of its bin in a thread cache. */
-extern INTERNAL const uint8_t ebb_bin_of_size[MAX_SMALL_BYTES / MIN_ALIGNMENT + 1];
+/* Where a class's bin lies in a thread cache, whose layout cache.h checks against this. The fast
+ * paths get offsets ready made, from the address map and from the table below. */
+#define BIN_OFFSET(class) (((class) + 2) * CACHE_LINE)
 
-static ALWAYS_INLINE size_t bin_of_size(size_t size) {
-    return ebb_bin_of_size[(size + MIN_ALIGNMENT - 1) / MIN_ALIGNMENT];
+/* For each size, in steps of 16. */
+extern INTERNAL const uint16_t ebb_bin_offsets[MAX_SMALL_BYTES / MIN_ALIGNMENT + 1];
+
+static ALWAYS_INLINE size_t bin_offset_of_size(size_t size) {
+    return ebb_bin_offsets[(size + MIN_ALIGNMENT - 1) / MIN_ALIGNMENT];
 }
 
 static inline uint32_t class_of_size(size_t size) {
-    return (uint32_t)bin_of_size(size) / 2;
+    return (uint32_t)((bin_offset_of_size(size) - BIN_OFFSET(0)) / CACHE_LINE);
 }
 
 #endif

@@ -12,6 +12,9 @@
  * this share of all that it holds. Less is likely to be used again where it is. */
 #define ADOPTION_SHARE 8
 
+/* A shard's chunks of a class are short until it has this many. */
+#define SHORT_CHUNKS 16
+
 /* Blocks are not worth moving out of a chunk that has less than this share free. */
 #define DEFRAG_SHARE 8
 
@@ -33,7 +36,9 @@ void ebb_central_unlist(struct central *central, struct chunk *chunk) {
 
 static void attach(struct central *central, struct chunk *chunk) {
     chunk->list = LIST_NONE;
-    add_count(&central->chunks, 1);
+    central->chunks++;
+    central->chunk_bytes += chunk->run->size;
+    add_count(&central->blocks, chunk->blocks);
     add_count(&central->free_blocks, chunk->free);
 }
 
@@ -42,13 +47,15 @@ static void detach(struct central *central, struct chunk *chunk) {
     if (chunk->is_aging)
         list_remove(&central->aging, &chunk->aging_link);
     chunk->is_aging = false;
-    add_count(&central->chunks, -(size_t)1);
+    central->chunks--;
+    central->chunk_bytes -= chunk->run->size;
+    add_count(&central->blocks, -(size_t)chunk->blocks);
     add_count(&central->free_blocks, -(size_t)chunk->free);
 }
 
 /* For a chunk with a block in use. */
 static void sort(struct central *central, struct chunk *chunk) {
-    const uint32_t blocks = ebb_classes[chunk->class].blocks;
+    const uint32_t blocks = chunk->blocks;
     uint32_t list = 0;
     for (uint32_t i = 1; i < FULLNESS_LISTS; i++)
         list += (uint32_t)chunk->free * FULLNESS_LISTS >= i * blocks;
@@ -69,7 +76,7 @@ static void sort(struct central *central, struct chunk *chunk) {
 }
 
 void ebb_central_relist(struct central *central, struct chunk *chunk, struct list *surplus) {
-    if (chunk->free < ebb_classes[chunk->class].blocks) {
+    if (chunk->free < chunk->blocks) {
         sort(central, chunk);
         return;
     }
@@ -91,8 +98,8 @@ static struct chunk *adopt(uint8_t shard, uint32_t class) {
     for (uint32_t i = 1; i < shards; i++) {
         struct central *const other = central_of((shard + i) % shards, class);
         const size_t free = load_count(&other->free_blocks);
-        if (free <= info->blocks ||
-            free * ADOPTION_SHARE < load_count(&other->chunks) * info->blocks ||
+        if (free <= info->blocks[CHUNK_LONG] ||
+            free * ADOPTION_SHARE < load_count(&other->blocks) ||
             !lock_try(&other->lock, RANK_CLASS))
             continue;
         struct chunk *chunk = NULL;
@@ -122,8 +129,8 @@ static bool can_afford(uint32_t class, size_t count) {
     return ebb_usage_is_within_limit(count * ebb_classes[class].size + PAGE_BYTES);
 }
 
-static size_t gather(struct central *central, const struct refill *refill, struct request *request,
-                     struct list *fetched) {
+static size_t gather(struct central *central, const struct refill *refill, enum chunk_length length,
+                     struct request *request, struct list *fetched) {
     size_t missing = refill->count;
     while (missing > 0) {
         struct chunk *chunk = fullest(central);
@@ -131,7 +138,7 @@ static size_t gather(struct central *central, const struct refill *refill, struc
         if (!chunk || fetched->first) {
             if (missing < refill->count / 2)
                 break;
-            chunk = ebb_spares_make_chunk(refill->shard, refill->class, request, fetched);
+            chunk = ebb_spares_make_chunk(refill->shard, refill->class, length, request, fetched);
             if (!chunk && ebb_pages_idle_bytes() < 2 * HUGE_BYTES)
                 chunk = adopt(refill->shard, refill->class);
             if (!chunk)
@@ -155,15 +162,16 @@ size_t ebb_central_refill(struct refill *refill, struct request *request) {
     request->hit_limit = false;
     lock_acquire(&central->lock, RANK_CLASS);
     central->refills++;
+    const enum chunk_length length = central->chunks < SHORT_CHUNKS ? CHUNK_SHORT : CHUNK_LONG;
     refill->batch = refill->takes_batch ? ebb_queue_pop(&central->queue) : NULL;
     central->batches += refill->batch != NULL;
-    size_t count = refill->batch ? 0 : gather(central, refill, request, &fetched);
+    size_t count = refill->batch ? 0 : gather(central, refill, length, request, &fetched);
     lock_release(&central->lock, RANK_CLASS);
     if (count > 0 || refill->batch || request->hit_limit ||
-        !ebb_spares_fetch(refill->shard, refill->class, request, &fetched))
+        !ebb_spares_fetch(refill->shard, refill->class, length, request, &fetched))
         return count;
     lock_acquire(&central->lock, RANK_CLASS);
-    count = gather(central, refill, request, &fetched);
+    count = gather(central, refill, length, request, &fetched);
     lock_release(&central->lock, RANK_CLASS);
     return count;
 }
@@ -266,8 +274,7 @@ void *ebb_central_find_denser(const void *block) {
     struct chunk *const chunk = map_chunk(block);
     struct central *const central = lock_home(chunk);
     void *found = NULL;
-    if (chunk->list < FULLNESS_LISTS &&
-        chunk->free * DEFRAG_SHARE >= ebb_classes[chunk->class].blocks) {
+    if (chunk->list < FULLNESS_LISTS && chunk->free * DEFRAG_SHARE >= chunk->blocks) {
         /* One target fills up at a time, so repeated passes come to an end. */
         struct chunk *const target = fullest(central);
         if (target->free > chunk->free) {

@@ -18,9 +18,10 @@ struct central {
     struct list partial[FULLNESS_LISTS];
     struct list aging; /* chunks that may have free pages to purge, oldest first */
     /* Written under the lock. Other shards read them, relaxed, to pick a lock worth trying. */
-    _Atomic size_t chunks, free_blocks;
+    _Atomic size_t blocks, free_blocks;
 
     _Alignas(CACHE_LINE) struct queue queue;
+    size_t chunks, chunk_bytes;
     uint64_t refills, batches;
 };
 
@@ -67,12 +68,13 @@ void ebb_central_start_aging(struct central *central, struct chunk *chunk);
 /* spares.c. */
 
 /* Adds the runs in `fetched` to the spares, and makes one spare into a chunk; or gives NULL. */
-struct chunk *ebb_spares_make_chunk(uint8_t shard, uint32_t class, struct request *request,
-                                    struct list *fetched);
+struct chunk *ebb_spares_make_chunk(uint8_t shard, uint32_t class, enum chunk_length length,
+                                    struct request *request, struct list *fetched);
 void ebb_spares_retire_chunk(struct chunk *chunk, struct list *surplus);
 
 /* Fetches runs for chunks of the class from the page heap. Hold no central lock. */
-bool ebb_spares_fetch(uint8_t shard, uint32_t class, struct request *request, struct list *fetched);
+bool ebb_spares_fetch(uint8_t shard, uint32_t class, enum chunk_length length,
+                      struct request *request, struct list *fetched);
 
 /* The caller holds the lock. */
 bool ebb_spares_check(const struct spares *spares);

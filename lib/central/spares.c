@@ -5,9 +5,10 @@
 #include "pages/usage.h"
 
 /* When a shard holds more, the older half goes back to the page heap. */
-#define SPARE_BUDGET (8 * MIB)
+#define SPARE_BUDGET (4 * MIB)
 
-/* A shard fetches twice as much each time that it runs out of chunks, up to this. */
+/* A shard fetches twice as much each time that it runs out of long chunks, within these bounds. */
+#define MIN_APPETITE (64 * KIB)
 #define MAX_APPETITE (2 * MIB)
 #define APPETITE_SHARE 64 /* of the heap */
 
@@ -58,11 +59,11 @@ static void keep_within_budget(struct spares *spares, struct list *surplus) {
         shed(spares, SPARE_BUDGET / 2, surplus);
 }
 
-struct chunk *ebb_spares_make_chunk(uint8_t shard, uint32_t class, struct request *request,
-                                    struct list *fetched) {
+struct chunk *ebb_spares_make_chunk(uint8_t shard, uint32_t class, enum chunk_length length,
+                                    struct request *request, struct list *fetched) {
     struct spares *const spares = &ebb_shards[shard].spares;
-    const size_t list = ebb_classes[class].units - 1U;
-    const uint32_t kind = ebb_chunk_descriptor_kind(class);
+    const size_t list = ebb_classes[class].units[length] - 1U;
+    const uint32_t kind = ebb_chunk_descriptor_kind(ebb_classes[class].blocks[length]);
     struct chunk *chunk = NULL;
     lock_acquire(&spares->lock, RANK_SHARD);
     while (fetched->first) {
@@ -89,24 +90,27 @@ void ebb_spares_retire_chunk(struct chunk *chunk, struct list *surplus) {
     struct spares *const spares = &ebb_shards[run->home].spares;
     lock_acquire(&spares->lock, RANK_SHARD);
     ebb_chunk_unformat(chunk);
-    ebb_pool_give(&spares->descriptors[ebb_chunk_descriptor_kind(chunk->class)], chunk);
+    ebb_pool_give(&spares->descriptors[ebb_chunk_descriptor_kind(chunk->blocks)], chunk);
     push(spares, run->size / UNIT_BYTES - 1, run);
     keep_within_budget(spares, surplus);
     lock_release(&spares->lock, RANK_SHARD);
 }
 
-bool ebb_spares_fetch(uint8_t shard, uint32_t class, struct request *request,
-                      struct list *fetched) {
+bool ebb_spares_fetch(uint8_t shard, uint32_t class, enum chunk_length length,
+                      struct request *request, struct list *fetched) {
     struct spares *const spares = &ebb_shards[shard].spares;
-    request->size = ebb_classes[class].units * UNIT_BYTES;
+    request->size = ebb_classes[class].units[length] * UNIT_BYTES;
     request->alignment = UNIT_BYTES;
     request->for_chunk = true;
-    const size_t most = min_size(MAX_APPETITE, gauge(GAUGE_RESIDENT) / APPETITE_SHARE);
-    lock_acquire(&spares->lock, RANK_SHARD);
-    spares->appetite = max_size(min_size(2 * spares->appetite, most), request->size);
-    const size_t count = spares->appetite / request->size;
-    lock_release(&spares->lock, RANK_SHARD);
-    return ebb_pages_take_chunks(request, count, fetched) > 0;
+    size_t bytes = MIN_APPETITE;
+    if (length == CHUNK_LONG) {
+        const size_t most =
+            clamp_size(gauge(GAUGE_RESIDENT) / APPETITE_SHARE, MIN_APPETITE, MAX_APPETITE);
+        lock_acquire(&spares->lock, RANK_SHARD);
+        bytes = spares->appetite = clamp_size(2 * spares->appetite, MIN_APPETITE, most);
+        lock_release(&spares->lock, RANK_SHARD);
+    }
+    return ebb_pages_take_chunks(request, max_size(bytes / request->size, 1), fetched) > 0;
 }
 
 static struct run *take_spare_block(struct spares *spares, size_t size) {

@@ -10,6 +10,11 @@
 /* Below this size of the heap, one half-used huge page would be a large share of it. */
 #define MIN_HEAP_BYTES (2 * MIB)
 
+/* Until the heap is ample, chunks open a huge page only if they used up the last one this soon. A
+ * heap that creeps may well stop, and its page faults are too few to matter. */
+#define BRISK_MILLISECONDS 16
+#define AMPLE_HEAP_BYTES (32 * MIB)
+
 /* Unlikely to be what the program writes. */
 #define CANARY 0xebb0ca9aU
 
@@ -42,9 +47,10 @@ static struct record {
     int32_t since_probe;
     int32_t hits;
     size_t largest_dense;
-} records[2] = {{.credit = FIRST_CREDIT}, {.credit = FIRST_CREDIT / 2}};
+} records[2] = {{.credit = FIRST_CREDIT}, {.credit = 1}};
 
 static uint64_t random_state;
+static uint32_t opened_at; /* when chunks last moved on to an untouched huge page */
 
 static bool huge_pages_suit(size_t size) {
     /* With larger base pages, a huge page is 32 MiB or more: too coarse to be worth it. */
@@ -56,6 +62,13 @@ static bool huge_pages_suit(size_t size) {
 
 bool ebb_density_of_chunks(void) {
     return huge_pages_suit(0);
+}
+
+bool ebb_density_of_next_chunks(void) {
+
+    const bool brisk = age_of(opened_at) < BRISK_MILLISECONDS;
+    opened_at = heap_time();
+    return huge_pages_suit(0) && (brisk || gauge(GAUGE_RESIDENT) >= AMPLE_HEAP_BYTES);
 }
 
 static bool can_probe(void) {

@@ -19,6 +19,10 @@ struct verdict {
 };
 
 bool ebb_density_of_chunks(void);
+
+/* Judges the untouched huge page that chunks are about to move on to. */
+bool ebb_density_of_next_chunks(void);
+
 bool ebb_density_has_seen_blocks_filled(void);
 
 /* Judges a block that is about to take fresh pages, among them all of this range. `possible`

@@ -76,7 +76,7 @@ void ebb_map_forget(const char *start, size_t size) {
     while (size > 0) {
         const size_t part = extent_in_tables(start, size);
         purge_inside(map_unit(start), part / UNIT_BYTES * sizeof(struct unit));
-        purge_inside(leaf_slot(map_leaf(start), start), part / MIN_RUN_BYTES * sizeof(uintptr_t));
+        purge_inside(leaf_slot(map_leaf(start), start), part / UNIT_BYTES * sizeof(uintptr_t));
         start += part;
         size -= part;
     }

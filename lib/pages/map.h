@@ -17,7 +17,7 @@
 #include "pages/run.h"
 
 /* Chunks are made of aligned units. */
-#define UNIT_SHIFT 16
+#define UNIT_SHIFT 14
 #define UNIT_BYTES ((size_t)1 << UNIT_SHIFT)
 
 /* The kernel hands out no higher address unless asked to. */
@@ -25,11 +25,11 @@
 #define LEAF_SHIFT 32
 #define LEAF_UNITS ((size_t)1 << (LEAF_SHIFT - UNIT_SHIFT))
 
-/* All that free needs to know of a small block. All zero unless the unit is in a chunk. */
+/* What free needs to know of a small block. All zero unless the unit is in a chunk. */
 struct unit {
-    uint32_t reciprocal;  /* 2^32 over the block size, rounded up */
-    uint16_t chunk_end;   /* bits 16 to 31 of the address where the chunk ends */
-    uint8_t bin;          /* twice the size class */
+    uint32_t chunk_end; /* the low half of the address where the chunk ends */
+    uint16_t bin;       /* the offset of its bin in a thread cache; 0 if free must refuse it */
+    uint8_t class;
     _Atomic uint8_t home; /* the chunk's shard */
 };
 
@@ -38,8 +38,10 @@ struct unit {
 
 struct leaf {
     struct unit units[LEAF_UNITS];
-    _Atomic uintptr_t slots[LEAF_UNITS * (UNIT_BYTES / MIN_RUN_BYTES)];
+    _Atomic uintptr_t slots[LEAF_UNITS];
 };
+
+_Static_assert(UNIT_BYTES <= MIN_RUN_BYTES, "no two runs in use start in one unit");
 
 extern INTERNAL _Atomic(struct leaf *) ebb_map_root[(size_t)1 << (ADDRESS_BITS - LEAF_SHIFT)];
 
@@ -84,15 +86,15 @@ static ALWAYS_INLINE struct unit *map_unit(const void *address) {
 }
 
 static ALWAYS_INLINE _Atomic uintptr_t *leaf_slot(struct leaf *leaf, const void *address) {
-    return &leaf->slots[(uint32_t)(uintptr_t)address / MIN_RUN_BYTES];
+    return &leaf->slots[(uint32_t)(uintptr_t)address >> UNIT_SHIFT];
 }
 
 /* Blocks are packed against the end of their chunk, so an address starts a block exactly if its
- * distance from the end is a multiple of the block size. The product's low half tells. */
-static ALWAYS_INLINE bool unit_starts_block(const struct unit *unit, const void *address) {
-    const uint32_t distance =
-        ((uint32_t)unit->chunk_end << UNIT_SHIFT) - (uint32_t)(uintptr_t)address;
-    return distance * unit->reciprocal < unit->reciprocal;
+ * distance from the end is a multiple of the block size. The product's low half tells.
+ * `reciprocal` is that of the unit's class; with 0, no address passes. */
+static ALWAYS_INLINE bool unit_starts_block(const struct unit *unit, uint32_t reciprocal,
+                                            const void *address) {
+    return (unit->chunk_end - (uint32_t)(uintptr_t)address) * reciprocal < reciprocal;
 }
 
 static ALWAYS_INLINE uint8_t unit_home(const struct unit *unit) {

@@ -12,9 +12,9 @@
 #define ALLOWANCE_SHARE 16
 #define MIN_ALLOWANCE (512 * KIB)
 
-/* From this size of the heap on, a shard that opens a huge page takes all of it. Two threads that
- * fault on the same one would both clear 2 MiB. */
-#define WHOLE_HUGE_PAGE_THRESHOLD (64 * MIB)
+/* A shard with this much appetite takes all of a huge page that it opens. Two threads that fault on
+ * the same one would both clear 2 MiB. */
+#define WHOLE_HUGE_PAGE_APPETITE (768 * KIB)
 
 /* The first allowance covers one chunk of each common class, which are mostly left untouched. */
 struct page_heap ebb_pages = {.allowance = 2 * MIB};
@@ -132,8 +132,7 @@ static bool take_fresh(struct region *region, char *start, size_t size, struct r
     const bool possible = ebb_huge_is_possible(region, start, size);
     struct verdict verdict = {0};
     if (request->for_chunk) {
-
-        verdict.dense = ebb_density_of_chunks();
+        verdict.dense = possible && ebb_density_of_next_chunks();
     } else {
         /* Idle pages gather at the front of a free run, or else at its back. */
         const size_t fresh = ebb_ledger_fresh_bytes(region, start, size);
@@ -231,7 +230,7 @@ size_t ebb_pages_take_chunks(struct request *request, size_t count, struct list 
     ebb_pages_lock();
     const size_t idle = ebb_pages_idle_bytes();
     struct run *run = take(request, &probe);
-    if (ebb_pages_idle_bytes() > idle && gauge(GAUGE_RESIDENT) >= WHOLE_HUGE_PAGE_THRESHOLD)
+    if (ebb_pages_idle_bytes() > idle && count * request->size >= WHOLE_HUGE_PAGE_APPETITE)
         count = HUGE_BYTES / request->size;
     /* The others come only where they cost no memory: resident already, or left untouched. */
     struct request more = *request;

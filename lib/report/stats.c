@@ -19,11 +19,10 @@ static size_t less(size_t whole, size_t part) {
 }
 
 static struct ebb_class_stats describe(uint32_t class, struct class_totals totals, size_t cached) {
-    const size_t blocks = totals.chunks * ebb_classes[class].blocks;
     return (struct ebb_class_stats){.block_bytes = ebb_classes[class].size,
                                     .chunks = totals.chunks,
-                                    .blocks = blocks,
-                                    .live_blocks = less(blocks, totals.free_blocks + cached),
+                                    .blocks = totals.blocks,
+                                    .live_blocks = less(totals.blocks, totals.free_blocks + cached),
                                     .cached_blocks = cached};
 }
 
@@ -47,7 +46,7 @@ static size_t add_classes(struct ebb_stats *stats) {
     for (uint32_t class = 0; class < CLASSES; class ++) {
         const struct class_totals totals = ebb_central_totals(class);
         const struct ebb_class_stats one = describe(class, totals, cached[class]);
-        chunk_bytes += totals.chunks * ebb_classes[class].units * UNIT_BYTES;
+        chunk_bytes += totals.chunk_bytes;
         if (class == BATCH_CLASS)
             continue;
         stats->live_bytes += one.live_blocks * one.block_bytes;

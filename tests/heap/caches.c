@@ -12,6 +12,7 @@
 #include "support/runner.h"
 
 #define SIZE 64
+#define BIN (2 * (size_t)class_of_size(SIZE))
 #define MANY 4096
 
 static struct block blocks[MANY];
@@ -54,20 +55,20 @@ TEST(the_last_block_freed_is_the_next_one_used) {
 TEST(a_bin_deepens_until_it_covers_a_swing_and_shrinks_when_unused) {
     actors_take_stage();
     swing(1, SIZE);
-    const size_t first_depth = depth_of_bin(ebb_thread_cache, bin_of_size(SIZE));
+    const size_t first_depth = depth_of_bin(ebb_thread_cache, BIN);
     for (size_t round = 0; round < 50; round++)
         swing(100, SIZE);
     const uint64_t refills = heap_stats().refills;
     swing(100, SIZE);
     assert_int_equal(heap_stats().refills, refills);
-    assert_true(depth_of_bin(ebb_thread_cache, bin_of_size(SIZE)) > first_depth);
+    assert_true(depth_of_bin(ebb_thread_cache, BIN) > first_depth);
 
     for (size_t round = 0; round < 16; round++) {
         hand_over(HANDOVER_FLUSH);
         swing(1, 10 * SIZE);
     }
     swing(1, SIZE);
-    assert_true(depth_of_bin(ebb_thread_cache, bin_of_size(SIZE)) <= first_depth);
+    assert_true(depth_of_bin(ebb_thread_cache, BIN) <= first_depth);
 }
 
 /* Takes and puts without touching the blocks, so that every class can be made to swing widely. */
@@ -80,7 +81,7 @@ static void swing_every_class(struct cache *cache, size_t bytes) {
                 untouched[i] =
                     ebb_cache_take(cache, class, &(struct request){.may_grow = true}, &(size_t){0});
             for (size_t i = 0; i < count; i++)
-                ebb_cache_put(cache, 2 * (size_t) class, untouched[i]);
+                ebb_cache_put(cache, untouched[i]);
         }
     }
 }
@@ -89,9 +90,10 @@ static size_t checked_capacity(const struct cache *cache) {
     size_t bytes = 0;
     for (size_t index = 0; index < COUNT_OF(cache->bins); index++) {
         const struct bin *const bin = &cache->bins[index];
-        assert_true(depth_of_bin(cache, index) <= bin->room);
-        assert_true(!bin->base ||
-                    (char *)(bin->base + bin->room) <= (const char *)cache + cache->touched);
+
+        assert_true(!bin->base || (char *)bin->ceiling <= (const char *)cache + cache->touched);
+        for (const struct bin *other = cache->bins; other < bin; other++)
+            assert_true(other->ceiling <= bin->base || bin->ceiling <= other->base);
         bytes += depth_of_bin(cache, index) * ebb_classes[index / 2].size;
     }
     assert_int_equal(cache->capacity, bytes);
@@ -130,7 +132,7 @@ TEST(every_bin_can_open_after_a_few_have_taken_all_spare_slots) {
     cache->slots_cut =
         (CACHE_BYTES - sizeof *cache) / sizeof(void *) - COUNT_OF(cache->bins) * MIN_ROOM;
     for (size_t index = 0; index < COUNT_OF(cache->bins); index++)
-        cache->bins[index].hint = MAX_DEPTH;
+        cache->bins[index].hint = UINT8_MAX;
     swing_every_class(cache, 64 * KIB);
     checked_capacity(cache);
     assert_true(cache->touched <= CACHE_BYTES);
@@ -146,9 +148,44 @@ TEST(blocks_freed_elsewhere_go_home_in_batches) {
         act_as(1);
         blocks_free(blocks, 200);
     }
-    assert_int_equal(bin_count(&ebb_thread_cache->bins[bin_of_size(SIZE)]), 0);
-    assert_int_equal(ebb_central_totals(class_of_size(SIZE)).chunks, 1);
+    assert_int_equal(bin_count(&ebb_thread_cache->bins[BIN]), 0);
+    assert_in_range(ebb_central_totals(class_of_size(SIZE)).blocks, 200, 3 * 200);
     assert_in_range(heap_stats().cross_thread_batches, 1, 50 * 200 / 10);
+    assert_heap_drains();
+}
+
+/* Actor 1 replaces blocks that so many others made, and then frees one more of theirs. Returns
+ * whether its next allocation is that block. */
+static bool reuses_foreign_block(size_t makers) {
+    actors_take_stage();
+    configure("shards=6");
+    for (size_t i = 0; i < 200; i++) {
+        act_as(2 + i % makers);
+        blocks[i] = block_new(SIZE);
+    }
+    act_as(1);
+    for (size_t i = 1; i < 200; i++) {
+        block_free(&blocks[i]);
+        blocks[i] = block_new(SIZE);
+    }
+    const char *const foreign = blocks[0].start;
+    block_free(&blocks[0]);
+    blocks[0] = block_new(SIZE);
+    assert_heap_holds(blocks, 200);
+    return blocks[0].start == foreign;
+}
+
+TEST(a_thread_does_not_reuse_the_blocks_of_one_other) {
+    assert_false(reuses_foreign_block(1));
+}
+
+TEST(a_thread_reuses_blocks_from_many_others_until_it_only_frees) {
+    assert_true(reuses_foreign_block(3));
+    act_as(2);
+    blocks_fill(blocks + 200, MANY - 200, SIZE);
+    act_as(1);
+    blocks_free(blocks, MANY);
+    assert_true(heap_stats().cross_thread_batches > 0);
     assert_heap_drains();
 }
 
@@ -158,7 +195,7 @@ TEST(a_thread_that_only_frees_holds_back_little) {
     blocks_fill(blocks, MANY, KIB);
     act_as(1);
     blocks_free(blocks, MANY);
-    assert_true(ebb_central_totals(class_of_size(KIB)).chunks * UNIT_BYTES < MANY * KIB / 2);
+    assert_true(ebb_central_totals(class_of_size(KIB)).chunk_bytes < MANY * KIB / 2);
     assert_heap_drains();
 }
 
@@ -185,7 +222,7 @@ static void assert_only_the_owner_empties(const struct cache *cache) {
     assert_false(cache->emptied);
     act_as(1);
     struct block block = block_new(10 * SIZE);
-    assert_int_equal(bin_count(&cache->bins[bin_of_size(SIZE)]), 0);
+    assert_int_equal(bin_count(&cache->bins[BIN]), 0);
     assert_heap_holds(&block, 1);
 }
 
@@ -256,10 +293,21 @@ static void *use_cache(void *unused) {
     return unused;
 }
 
-TEST(a_thread_that_ends_hands_everything_back) {
+TEST(a_new_thread_finds_the_blocks_of_one_that_ended) {
+    actors_take_stage();
+    for (size_t i = 0; i < 20; i++)
+        run_thread(use_cache);
+    const uint64_t refills = heap_stats().refills;
+    run_thread(use_cache);
+    assert_int_equal(heap_stats().refills, refills);
+    assert_heap_drains();
+}
+
+TEST(one_pass_takes_back_all_that_an_ended_thread_left) {
     actors_take_stage();
     run_thread(use_cache);
     assert_int_equal(ebb_registry_threads(), 1);
+    hand_over(HANDOVER_IDLE);
     assert_int_equal(ebb_central_totals(class_of_size(SIZE)).chunks, 0);
     ebb_trim();
     assert_ptr_equal(ebb_registry_first(), ebb_thread_cache);

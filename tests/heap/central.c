@@ -12,7 +12,7 @@
 
 #define SIZE 1024
 #define CLASS class_of_size(SIZE)
-#define PER_CHUNK ((size_t)ebb_classes[CLASS].blocks)
+#define PER_CHUNK ((size_t)ebb_classes[CLASS].blocks[CHUNK_SHORT])
 #define MAX_BLOCKS 8192
 
 /* In the order in which they were handed out. */
@@ -125,17 +125,30 @@ TEST(queues_are_short_and_drain_into_their_chunks) {
 }
 
 TEST(a_shard_adopts_sparse_chunks_before_the_heap_grows) {
-    fill_chunks(64);
-    for (size_t chunk = 0; chunk < 64; chunk++)
+    fill_chunks(16);
+    for (size_t chunk = 0; chunk < 16; chunk++)
         thin_out(chunk, PER_CHUNK - 1);
-    for (size_t i = 0; i < 16 * PER_CHUNK; i++)
+    for (size_t i = 0; i < 8 * PER_CHUNK; i++)
         assert_int_equal(home_of(take_one(1, CLASS)), 1);
-    assert_int_equal(ebb_central_totals(CLASS).chunks, 64);
+    assert_int_equal(ebb_central_totals(CLASS).chunks, 16);
     assert_true(ebb_check());
     /* The survivors of the adopted chunks find their new home. */
-    for (size_t chunk = 0; chunk < 64; chunk++)
+    for (size_t chunk = 0; chunk < 16; chunk++)
         ebb_central_dissolve(CLASS, &blocks[chunk * PER_CHUNK], 1);
-    assert_int_equal(heap_stats().live_bytes, 16 * PER_CHUNK * SIZE);
+    assert_int_equal(heap_stats().live_bytes, 8 * PER_CHUNK * SIZE);
+    assert_true(ebb_check());
+}
+
+TEST(a_class_moves_on_from_short_chunks_to_long_ones) {
+    begin();
+    for (size_t i = 0; i < MAX_BLOCKS; i++) {
+        blocks[i] = take_one(0, CLASS);
+        const size_t unused = ebb_central_totals(CLASS).free_blocks;
+        assert_true(unused < PER_CHUNK || unused < i / 4);
+    }
+    assert_int_equal(map_chunk(blocks[MAX_BLOCKS - 1])->blocks,
+                     ebb_classes[CLASS].blocks[CHUNK_LONG]);
+    assert_int_equal(heap_stats().live_bytes, MAX_BLOCKS * SIZE);
     assert_true(ebb_check());
 }
 
@@ -208,7 +221,7 @@ static bool sweep_chunks_after(uint32_t milliseconds) {
 /* One chunk, all touched, with only its first block live. */
 static const struct run *leave_one_survivor(void) {
     if (ebb_kernel_page_size() >= UNIT_BYTES)
-        skip_because("a chunk is a single page here");
+        skip_because("a short chunk is within one page here");
     fill_chunks(1);
     const struct run *const run = chunk_number(0)->run;
     unpoison(run->start, run->size);
@@ -217,7 +230,7 @@ static const struct run *leave_one_survivor(void) {
     return run;
 }
 
-static void assert_old_pages_are_purged(void) {
+TEST(old_free_pages_leave_a_chunk_that_is_in_use) {
     const struct run *const run = leave_one_survivor();
     assert_true(sweep_chunks_after(100));
     assert_int_equal(machine_resident_bytes(run->start, run->size), run->size);
@@ -231,13 +244,35 @@ static void assert_old_pages_are_purged(void) {
     assert_true(ebb_check());
 }
 
-TEST(old_free_pages_leave_a_chunk_that_is_in_use) {
-    assert_old_pages_are_purged();
+/* Chunks start anywhere within such a page, and the machine rejects a purge of part of one. */
+static void assert_only_whole_pages_are_purged(size_t page_size) {
+    const uint32_t class = class_of_size(13 * KIB);
+    machine.page_size = page_size;
+    begin();
+    for (size_t i = 0; i < 1000; i++) {
+        /* These shift the chunks that follow. */
+        take_one(0, CLASS);
+        blocks[i] = take_one(0, class);
+        unpoison(blocks[i], 13 * KIB);
+        memset(blocks[i], 1, 13 * KIB);
+    }
+    for (size_t i = 0; i < 1000; i++)
+        if (i % 16 != 0)
+            ebb_central_dissolve(class, &(void *){blocks[i]}, 1);
+    const size_t resident = gauge(GAUGE_RESIDENT);
+    sweep_chunks_after(1000);
+    assert_true(gauge(GAUGE_RESIDENT) < resident - 1000 * (13 * KIB) / 4);
+    for (size_t i = 0; i < 1000; i += 16)
+        assert_null(memchr(blocks[i], 0, 13 * KIB));
+    assert_true(ebb_check());
 }
 
-TEST(old_free_pages_leave_a_chunk_on_pages_of_16_kib) {
-    machine.page_size = 16 * KIB;
-    assert_old_pages_are_purged();
+TEST(old_free_pages_leave_chunks_on_pages_of_16_kib) {
+    assert_only_whole_pages_are_purged(16 * KIB);
+}
+
+TEST(old_free_pages_leave_chunks_on_pages_of_64_kib) {
+    assert_only_whole_pages_are_purged(64 * KIB);
 }
 
 TEST(a_chunk_that_refills_still_use_keeps_its_pages) {

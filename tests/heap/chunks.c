@@ -3,17 +3,21 @@
 #include <sched.h>
 #include <stdlib.h>
 
+#include "api/slow.h"
 #include "central/chunk.h"
 #include "central/queue.h"
 #include "pages/pages.h"
 #include "support/runner.h"
 
-#define MAX_BLOCKS (UNIT_BYTES / MIN_ALIGNMENT)
+#define MAX_BLOCKS ((size_t)64 * 64)
+
+/* Every class in each length. */
+#define SHAPES (CHUNK_LENGTHS * CLASSES)
 
 TEST(each_size_gets_the_smallest_class_that_holds_it) {
     for (size_t size = 0; size <= MAX_SMALL_BYTES; size++) {
         const uint32_t class = class_of_size(size);
-        assert_true(class < PROGRAM_CLASSES && bin_of_size(size) == 2 * (size_t) class);
+        assert_true(class < PROGRAM_CLASSES && bin_offset_of_size(size) == BIN_OFFSET(class));
         assert_true(ebb_classes[class].size >= size);
         assert_true(class == 0 || ebb_classes[class - 1].size < size);
         assert_true(ebb_classes[class].size - size <= max_size(MIN_ALIGNMENT, size / 8));
@@ -28,26 +32,29 @@ TEST(a_multiple_of_an_alignment_rounds_to_another) {
 }
 
 TEST(chunks_waste_little_and_their_bitmaps_fit) {
-    for (uint32_t class = 0; class < CLASSES; class ++) {
-        const struct size_class *const info = &ebb_classes[class];
-        const size_t bytes = info->units * UNIT_BYTES;
-        const size_t words = ((size_t)info->blocks + 63) / 64;
-        assert_int_equal(info->blocks, bytes / info->size);
+    for (uint32_t shape = 0; shape < SHAPES; shape++) {
+        const struct size_class *const info = &ebb_classes[shape % CLASSES];
+        const size_t bytes = info->units[shape / CLASSES] * UNIT_BYTES;
+        const size_t blocks = info->blocks[shape / CLASSES];
+        const size_t words = (blocks + 63) / 64;
+        assert_int_equal(blocks, bytes / info->size);
         assert_true(bytes % info->size <= bytes / 8);
         assert_true(offsetof(struct chunk, bits) + words * sizeof(uint64_t) <=
-                    ebb_chunk_descriptor_bytes(ebb_chunk_descriptor_kind(class)));
+                    ebb_chunk_descriptor_bytes(ebb_chunk_descriptor_kind(blocks)));
     }
 }
 
-static struct chunk *new_chunk(uint32_t class) {
-    struct request request = {.size = ebb_classes[class].units * UNIT_BYTES,
+static struct chunk *new_chunk(uint32_t shape) {
+    const uint32_t class = shape % CLASSES;
+    const size_t blocks = ebb_classes[class].blocks[shape / CLASSES];
+    struct request request = {.size = ebb_classes[class].units[shape / CLASSES] * UNIT_BYTES,
                               .alignment = UNIT_BYTES,
                               .for_chunk = true,
                               .may_grow = true};
     struct list runs = {0};
     assert_true(ebb_pages_take_chunks(&request, 1, &runs) > 0);
     struct chunk *const chunk =
-        aligned_alloc(CACHE_LINE, ebb_chunk_descriptor_bytes(ebb_chunk_descriptor_kind(class)));
+        aligned_alloc(CACHE_LINE, ebb_chunk_descriptor_bytes(ebb_chunk_descriptor_kind(blocks)));
     ebb_chunk_format(chunk, run_of(runs.first), class, 0);
     return chunk;
 }
@@ -55,20 +62,23 @@ static struct chunk *new_chunk(uint32_t class) {
 static void drop_chunk(struct chunk *chunk) {
     ebb_chunk_unformat(chunk);
     assert_null(map_chunk(chunk->first));
-    assert_false(unit_starts_block(map_unit(chunk->first), chunk->first));
+    assert_int_equal(map_unit(chunk->first)->bin, 0);
     free(chunk);
 }
 
 TEST(the_reciprocal_finds_the_starts_of_blocks_and_nothing_else) {
-    for (uint32_t class = 0; class < CLASSES; class ++) {
-        struct chunk *const chunk = new_chunk(class);
+    struct cache *const cache = ebb_call_begin();
+    for (uint32_t shape = 0; shape < SHAPES; shape++) {
+        const uint32_t class = shape % CLASSES;
+        struct chunk *const chunk = new_chunk(shape);
         const char *next = class == BATCH_CLASS ? NULL : chunk->first;
         const char *const end = run_end(chunk->run);
         for (const char *start = chunk->run->start; start < end; start += UNIT_BYTES) {
             const struct unit *const unit = map_unit(start);
-            const struct unit copy = {.reciprocal = unit->reciprocal, .chunk_end = unit->chunk_end};
+            const struct unit copy = {.chunk_end = unit->chunk_end};
+            const uint32_t reciprocal = bin_at(cache, unit->bin)->reciprocal;
             for (const char *at = start; at < start + UNIT_BYTES; at++) {
-                if (unit_starts_block(&copy, at) != (at == next))
+                if (unit_starts_block(&copy, reciprocal, at) != (at == next))
                     fail_msg("class %u is wrong %td bytes before its end", class, end - at);
                 if (at == next)
                     next += ebb_classes[class].size;
@@ -102,11 +112,12 @@ static void take_lowest(struct replica *replica, size_t wanted) {
 
 /* Frees a stretch of blocks, perhaps with gaps, from its top down. */
 static void put_some(struct replica *replica, uint64_t *random) {
-    const size_t first = random_below(random, replica->info.blocks);
+    const size_t first = random_below(random, replica->chunk->blocks);
     const size_t odds = 1 + random_below(random, 2);
     size_t count = 0;
     void *twice = NULL;
-    for (size_t i = first + 1 + random_below(random, replica->info.blocks - first); i-- > first;) {
+    for (size_t i = first + 1 + random_below(random, replica->chunk->blocks - first);
+         i-- > first;) {
         if (replica->used[i] && random_below(random, odds) == 0) {
             replica->blocks[count++] = replica->chunk->first + i * replica->info.size;
             replica->used[i] = false;
@@ -121,7 +132,7 @@ static void put_some(struct replica *replica, uint64_t *random) {
 static void compare(const struct replica *replica) {
     const struct run *const run = replica->chunk->run;
     uint64_t free_pages = bit_range(0, (uint32_t)(run->size / PAGE_BYTES));
-    for (size_t i = 0; i < replica->info.blocks; i++) {
+    for (size_t i = 0; i < replica->chunk->blocks; i++) {
         const size_t offset = (size_t)(replica->chunk->first - run->start) + i * replica->info.size;
         assert_true(chunk_is_free(replica->chunk, i) != replica->used[i]);
         for (size_t page = offset / PAGE_BYTES;
@@ -135,10 +146,10 @@ static void compare(const struct replica *replica) {
 TEST(bitmaps_hand_out_the_lowest_blocks_and_know_their_free_pages) {
     static struct replica replica;
     uint64_t random = test_seed();
-    for (uint32_t class = 0; class < CLASSES; class ++) {
-        replica = (struct replica){.chunk = new_chunk(class), .info = ebb_classes[class]};
+    for (uint32_t shape = 0; shape < SHAPES; shape++) {
+        replica = (struct replica){.chunk = new_chunk(shape), .info = ebb_classes[shape % CLASSES]};
         for (size_t round = 0; round < 24; round++) {
-            take_lowest(&replica, random_below(&random, replica.info.blocks + 2U));
+            take_lowest(&replica, random_below(&random, replica.chunk->blocks + 2U));
             compare(&replica);
             put_some(&replica, &random);
             compare(&replica);
@@ -160,7 +171,7 @@ TEST(a_put_notices_a_repeat_and_stops_at_the_chunks_ends) {
         chunk_put(chunk, info, (void *[]){blocks[1], blocks[0], run_end(chunk->run)}, 3, &twice),
         2);
     assert_ptr_equal(twice, blocks[0]);
-    assert_true(chunk->free == info->blocks && ebb_chunk_check(chunk));
+    assert_true(chunk->free == chunk->blocks && ebb_chunk_check(chunk));
     drop_chunk(chunk);
 }
 

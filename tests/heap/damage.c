@@ -11,7 +11,7 @@
 #include "support/blocks.h"
 #include "support/runner.h"
 
-#define SIZE 1024
+#define SIZE 256
 
 static struct block small[40], runs[3], large;
 
@@ -79,7 +79,10 @@ TEST(damage_to_chunks_and_their_lists_is_reported) {
         FLAW(chunk->relist_at, chunk->relist_at),
         FLAW(unit->bin, 2),
         FLAW(unit->home, 1),
-        FLAW(unit->reciprocal, 1 << 20),
+        FLAW(unit->class, 1),
+        FLAW(chunk->blocks, 1),
+        FLAW(central->blocks, 1),
+        FLAW(central->chunk_bytes, 1),
         FLAW(unit->chunk_end, 1),
         FLAW(central->chunks, 1),
         FLAW(central->free_blocks, 1),
@@ -121,7 +124,7 @@ TEST(damage_to_runs_and_the_ledger_is_reported) {
 
 TEST(damage_to_a_bin_is_reported) {
     build_heap();
-    struct bin *const bin = &ebb_thread_cache->bins[bin_of_size(SIZE)];
+    struct bin *const bin = bin_of_class(ebb_thread_cache, class_of_size(SIZE));
     const struct chunk *const chunk = map_chunk(small[0].start);
     const char *const free_block = run_end(chunk->run) - SIZE;
     assert_true(bin_count(bin) > 0 && ebb_central_is_free(free_block));

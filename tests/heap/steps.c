@@ -56,7 +56,7 @@ static struct block prepare(enum operation operation) {
     ebb_cache_flush_class(ebb_thread_cache, class_of_size(SIZE));
     block_free(&blocks[0]);
     const struct bin *const bin =
-        &ebb_thread_cache->bins[bin_of_size(SIZE) + (operation == PUSH_OUTGOING)];
+        bin_of_class(ebb_thread_cache, class_of_size(SIZE)) + (operation == PUSH_OUTGOING);
     assert_true(bin_count(bin) == 1 && bin_top(bin) != bin->ceiling);
     return blocks[1];
 }
