@@ -38,27 +38,21 @@ static ALWAYS_INLINE bool pop(struct cache *cache, size_t size, void **block) {
     return true;
 }
 
-static ALWAYS_INLINE void *fast_malloc(size_t size) {
-    struct cache *const cache = ebb_thread_cache;
-    void *block = NULL;
-    tally(COUNT_OPERATION);
-    if (UNLIKELY(size > MAX_SMALL_BYTES || !pop(cache, size, &block)))
-        return ebb_allocate(size, MIN_ALIGNMENT, CALLER);
-    if (UNLIKELY(attention_after_store(cache)))
-        return ebb_attend(size, block, MIN_ALIGNMENT, CALLER);
-    return hand_out(block, size);
-}
-
-/* For the rarer calls: as fast_malloc, with an alignment that divides the size, and a caller. */
+/* `alignment` divides the size. A NULL caller stands for the entry point's return address, which is
+ * then read on the slow branches alone. */
 static ALWAYS_INLINE void *fast_allocate(size_t size, size_t alignment, const void *caller) {
     struct cache *const cache = ebb_thread_cache;
     void *block = NULL;
     tally(COUNT_OPERATION);
     if (UNLIKELY(size > MAX_SMALL_BYTES || !pop(cache, size, &block)))
-        return ebb_allocate(size, alignment, caller);
+        return ebb_allocate(size, alignment, caller ? caller : CALLER);
     if (UNLIKELY(attention_after_store(cache)))
-        return ebb_attend(size, block, alignment, caller);
+        return ebb_attend(size, block, alignment, caller ? caller : CALLER);
     return hand_out(block, size);
+}
+
+static ALWAYS_INLINE void *fast_malloc(size_t size) {
+    return fast_allocate(size, MIN_ALIGNMENT, NULL);
 }
 
 /* The unit of the small block that starts at this address, or NULL for anything else. */
@@ -71,15 +65,18 @@ static ALWAYS_INLINE const struct unit *unit_of_small(const void *block) {
                : NULL;
 }
 
-/* For a thread that has a cache, and any pointer that has a unit. */
-static ALWAYS_INLINE void free_in_unit(struct cache *cache, const struct unit *unit, void *block) {
-    const uint64_t tag = tag_of(cache->secret, block);
-    struct bin *bin = settled(bin_at(cache, unit->bin));
-    if (UNLIKELY(!unit_starts_block(unit, bin->reciprocal, block) || has_tag(block, tag))) {
-        ebb_free_slowly(block);
-        return;
-    }
+/* Whether the pointer starts a small block that bears no tag. `bin` is the one that the unit names.
+ */
+static ALWAYS_INLINE bool is_plainly_live(const struct cache *cache, const struct unit *unit,
+                                          const struct bin *bin, const void *block) {
+    return unit_starts_block(unit, bin->reciprocal, block) &&
+           !has_tag(block, tag_of(cache->secret, block));
+}
 
+/* For a block that is plainly live. */
+static ALWAYS_INLINE void push(struct cache *cache, const struct unit *unit, struct bin *bin,
+                               void *block) {
+    const uint64_t tag = tag_of(cache->secret, block);
     /* A branch, since the next malloc may wait for this bin's address. */
     if (UNLIKELY(unit_home(unit) != cache->home) && !bin->takes_foreign)
         bin = settled(bin + 1);
@@ -95,6 +92,15 @@ static ALWAYS_INLINE void free_in_unit(struct cache *cache, const struct unit *u
     shake();
     if (UNLIKELY(attention_after_store(cache) & ATTENTION_CLOSED))
         ebb_free_attend(block, bin);
+}
+
+/* For a thread that has a cache, and any pointer that has a unit. */
+static ALWAYS_INLINE void free_in_unit(struct cache *cache, const struct unit *unit, void *block) {
+    struct bin *const bin = settled(bin_at(cache, unit->bin));
+    if (LIKELY(is_plainly_live(cache, unit, bin, block)))
+        push(cache, unit, bin, block);
+    else
+        ebb_free_slowly(block);
 }
 
 /* A thread without a cache has an empty window. */

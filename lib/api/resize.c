@@ -51,10 +51,13 @@ static void resample(struct run *run, size_t size, const void *caller) {
     run->sample = ebb_sample_is_due(size) ? ebb_sample(size, caller) : NULL;
 }
 
-static ALWAYS_INLINE void *move(void *block, size_t usable, size_t size, const void *caller) {
+/* If a pop for the new size has called for attention, `popped` points to what it gave. */
+static NOINLINE void *move(void *block, size_t usable, size_t size, void *const *popped,
+                           const void *caller) {
     const size_t roomy = size > usable ? with_slack(size) : size;
     const int saved_errno = errno;
-    void *moved = fast_allocate(roomy, MIN_ALIGNMENT, caller);
+    void *moved = popped ? ebb_attend(size, *popped, MIN_ALIGNMENT, caller)
+                         : fast_allocate(roomy, MIN_ALIGNMENT, caller);
     if (UNLIKELY(!moved)) {
         errno = saved_errno;
         if (size <= usable)
@@ -68,27 +71,48 @@ static ALWAYS_INLINE void *move(void *block, size_t usable, size_t size, const v
     return moved;
 }
 
-static NOINLINE void *resize_slowly(void *block, size_t size, const void *caller) {
+static ALWAYS_INLINE bool still_suits(size_t usable, size_t size) {
+    return size <= usable && size + MIN_ALIGNMENT > usable / 2;
+}
+
+static NOINLINE void *resize_any(void *block, size_t size, const void *caller) {
+    if (!block)
+        return fast_allocate(size, MIN_ALIGNMENT, caller);
     const struct identity identity = ebb_identify(block, "realloc of a freed block");
     if (size == 0) {
         ebb_free_slowly(block);
         return NULL;
     }
+    if (!identity.run && identity.start == block && still_suits(identity.usable, size))
+        return block;
     if (!identity.run || !resize_run(identity.run, size, caller))
-        return move(block, identity.usable, size, caller);
+        return move(block, identity.usable, size, NULL, caller);
     if (identity.run->size != identity.usable)
         resample(identity.run, size, caller);
     return identity.run->start;
 }
 
+/* From one small size to another, the block is looked up and checked only once. */
 void *ebb_resize(void *block, size_t size, const void *caller) {
-    if (!block)
-        return fast_allocate(size, MIN_ALIGNMENT, caller);
-    const struct unit *const unit = unit_of_small(block);
-    if (UNLIKELY(!unit || has_tag(block, tag_of(ebb_secret, block)) || size == 0))
-        return resize_slowly(block, size, caller);
+    struct cache *const cache = ebb_thread_cache;
+    const size_t index = window_index(&cache->window, block);
+    if (UNLIKELY(index >= cache->window.count || size - 1 >= MAX_SMALL_BYTES))
+        return resize_any(block, size, caller);
+    const struct unit *const unit = &cache->window.units[index];
+    struct bin *const bin = bin_at(cache, unit->bin);
+    if (UNLIKELY(!is_plainly_live(cache, unit, bin, block)))
+        return resize_any(block, size, caller);
     const size_t usable = ebb_classes[unit->class].size;
-    if (size <= usable && size + MIN_ALIGNMENT > usable / 2)
+    if (still_suits(usable, size))
         return block;
-    return move(block, usable, size, caller);
+    void *moved = NULL;
+    if (UNLIKELY(!pop(cache, size, &moved)))
+        return move(block, usable, size, NULL, caller);
+    tally(COUNT_OPERATION);
+    if (UNLIKELY(attention_after_store(cache)))
+        return move(block, usable, size, &(void *){moved}, caller);
+    memcpy(hand_out(moved, size), block, min_size(usable, size));
+    tally(COUNT_OPERATION);
+    push(cache, unit, bin, block);
+    return moved;
 }

@@ -20,6 +20,10 @@
 /* A bin that both runs dry and overflows may deepen to this, and so cover the whole swing. */
 #define SWING_BYTES (256 * KIB)
 
+/* A bin deepens by about this much at most, so the budget goes to the classes that get the most
+ * blocks out of it. */
+#define STEP_BYTES (8 * KIB)
+
 /* Batches are used one at a time, so a few will do. */
 #define BATCH_BIN_DEPTH 32
 
@@ -100,7 +104,8 @@ static size_t affordable(const struct cache *cache, uint32_t class) {
     const size_t sharers = ebb_caches_capacity() < budget / 2
                                ? min_size(ebb_caches_open(), ebb_registry_threads())
                                : ebb_registry_threads();
-    const size_t share = min_size(THREAD_BUDGET, budget / max_size(sharers, 1));
+    const size_t share =
+        min_size(THREAD_BUDGET, (size_t)((uint32_t)budget / (uint32_t)max_size(sharers, 1)));
     return blocks_in(share - min_size(share, cache->capacity), class);
 }
 
@@ -118,9 +123,9 @@ static void deepen(struct cache *cache, struct bin *bin, uint32_t class, size_t 
 /* Growth by a quarter keeps what a bin holds in proportion to what the thread has used. */
 static void adapt(struct cache *cache, struct bin *bin, uint32_t class, size_t most) {
     const size_t depth = depth_of(bin);
+    const size_t step = min_size(depth / 4 + MIN_DEPTH, blocks_in(STEP_BYTES, class) + 1);
     const size_t first = clamp_size(blocks_in(FIRST_BYTES, class), MIN_DEPTH, MIN_ROOM);
-    deepen(cache, bin, class,
-           depth ? min_size(depth + depth / 4 + MIN_DEPTH, most) : max_size(bin->hint, first));
+    deepen(cache, bin, class, depth ? min_size(depth + step, most) : max_size(bin->hint, first));
 }
 
 static void adapt_to(struct cache *cache, struct bin *bin, uint32_t class, bool miss) {
@@ -159,8 +164,10 @@ static size_t put_local(struct cache *cache, uint32_t class, void *block) {
         bin->takes_foreign = bin->takes_foreign && bin->last_was_miss;
         adapt_to(cache, bin, class, false);
     }
-    if (space_in(bin) == 0)
+    if (space_in(bin) == 0) {
+        ebb_central_foresee_frees(class, bin->base, bin_count(bin), depth_of(bin) / 2);
         moved = dissolve_oldest(bin, class, depth_of(bin) / 2);
+    }
     push_all(bin, &block, 1);
     return moved;
 }

@@ -22,6 +22,12 @@ void ebb_shards_unlock(uint32_t count);
 /* Does what pages/promotion.h describes, if it is due. */
 void ebb_shards_promote(void);
 
+/* chunk.c */
+
+/* `blocks` are the latest of the class that a thread has freed, oldest first. If they lie in a row,
+ * the next `ahead` in that row are likely to follow, and this prefetches them. */
+void ebb_central_foresee_frees(uint32_t class, void *const *blocks, size_t count, size_t ahead);
+
 /* lists.c */
 
 struct refill {

@@ -2,6 +2,7 @@
 
 #include "base/fault.h"
 #include "base/poison.h"
+#include "central/central.h"
 #include "pages/usage.h"
 
 _Static_assert(MAX_CHUNK_UNITS *UNIT_BYTES / PAGE_BYTES <= 64, "a chunk's pages fit one word");
@@ -121,6 +122,45 @@ size_t ebb_chunk_take(struct chunk *chunk, void **end, size_t count) {
         charge_pages(chunk, end[-1], (char *)*stop + size - 1);
     chunk->used_at = heap_time();
     return count;
+}
+
+size_t ebb_chunk_put_stretch(struct chunk *chunk, void *const *blocks, size_t count) {
+    const struct size_class *const info = &ebb_classes[chunk->class];
+    const bool upwards = (uintptr_t)blocks[1] > (uintptr_t)blocks[0];
+    const size_t step = upwards ? info->size : -(size_t)info->size;
+    const size_t start = ((size_t)((char *)blocks[0] - chunk->first) * info->reciprocal) >> 32;
+    /* One word at a time. */
+    const size_t low = start % 64;
+    count = min_size(count, upwards ? min_size(64 - low, chunk->blocks - start) : low + 1);
+    size_t length = 1;
+    for (uintptr_t next = (uintptr_t)blocks[0] + step;
+         length < count && (uintptr_t)blocks[length] == next; next += step)
+        length++;
+    const uint64_t mask = bit_range((uint32_t)(upwards ? low : low + 1 - length), (uint32_t)length);
+    if (UNLIKELY(chunk->bits[start / 64] & mask))
+        return 0;
+    chunk->bits[start / 64] |= mask;
+    chunk->summary |= bit((uint32_t)(start / 64));
+    chunk->free = (uint16_t)(chunk->free + length);
+    return length;
+}
+
+/* A free reads its block, and has too many instructions for the processor to overlap many misses.
+ * Nor does it follow the rows of a dozen classes well by itself. */
+void ebb_central_foresee_frees(uint32_t class, void *const *blocks, size_t count, size_t ahead) {
+    const size_t size = ebb_classes[class].size;
+    if (count < MIN_STRETCH || !may_be_stretch(blocks + count - MIN_STRETCH, MIN_STRETCH, size))
+        return;
+    const char *const last = blocks[count - 1];
+    const struct chunk *const chunk = map_chunk(last);
+    if (!chunk)
+        return;
+    const bool upwards = last > (const char *)blocks[count - 2];
+    const size_t below = (size_t)(last - chunk->first);
+    const size_t bytes =
+        min_size(ahead * size, upwards ? (chunk->blocks - 1U) * size - below : below);
+    for (size_t offset = size; offset <= bytes; offset += max_size(size, CACHE_LINE))
+        __builtin_prefetch(upwards ? last + offset : last - offset, 0, 2);
 }
 
 static bool all_free(const struct chunk *chunk, size_t first, size_t end) {

@@ -77,34 +77,45 @@ uint64_t ebb_chunk_free_pages(const struct chunk *chunk);
 
 bool ebb_chunk_check(const struct chunk *chunk);
 
+/* Marks blocks[0], which is in the chunk, as free, and its neighbours for as long as they follow it
+ * in the array, upwards or downwards. It stays within one word of the bitmap. Returns how many it
+ * marked: none if one of them was free already. */
+size_t ebb_chunk_put_stretch(struct chunk *chunk, void *const *blocks, size_t count);
+
+/* Blocks that were freed in the order of their addresses, or in reverse, are worth that call. */
+#define MIN_STRETCH 8
+
+static ALWAYS_INLINE bool may_be_stretch(void *const *blocks, size_t count, size_t size) {
+    const size_t reach = (MIN_STRETCH - 1) * size;
+    if (count < MIN_STRETCH)
+        return false;
+    const size_t distance = (uintptr_t)blocks[MIN_STRETCH - 1] - (uintptr_t)blocks[0];
+    return distance == reach || distance == -reach;
+}
+
 /* Marks blocks[0], which is in the chunk, as free, and as many after it as are in the chunk too.
  * Returns how many that was. One that was free already is stored in *twice. */
 static ALWAYS_INLINE size_t chunk_put(struct chunk *chunk, const struct size_class *class,
                                       void *const *blocks, size_t count, void **twice) {
     const uintptr_t first = (uintptr_t)chunk->first;
     const size_t span = (size_t) class->size * chunk->blocks;
-    const uint64_t reciprocal = class->reciprocal;
     size_t done = 0;
-    size_t repeats = 0;
-    size_t offset = (uintptr_t)blocks[0] - first;
     do {
-        /* Blocks that are freed in order share a word, which stays in a register meanwhile. */
-        size_t index = (offset * reciprocal) >> 32;
-        const size_t at = index / 64;
-        uint64_t word = chunk->bits[at];
-        do {
-            if (UNLIKELY((word >> index % 64) & 1)) {
-                *twice = blocks[done];
-                repeats++;
-            }
-            word |= bit(index % 64);
-            offset = ++done < count ? (uintptr_t)blocks[done] - first : span;
-            index = (offset * reciprocal) >> 32;
-        } while (offset < span && index / 64 == at);
-        chunk->bits[at] = word;
-        chunk->summary |= bit((uint32_t)at);
-    } while (offset < span);
-    chunk->free = (uint16_t)(chunk->free + done - repeats);
+        if (may_be_stretch(blocks + done, count - done, class->size)) {
+            const size_t marked = ebb_chunk_put_stretch(chunk, blocks + done, count - done);
+            done += marked;
+            if (marked > 0)
+                continue;
+        }
+        const size_t index = (((uintptr_t)blocks[done] - first) * class->reciprocal) >> 32;
+        if (UNLIKELY(chunk_is_free(chunk, index)))
+            *twice = blocks[done];
+        else
+            chunk->free++;
+        chunk->bits[index / 64] |= bit(index % 64);
+        chunk->summary |= bit((uint32_t)(index / 64));
+        done++;
+    } while (done < count && (uintptr_t)blocks[done] - first < span);
     return done;
 }
 

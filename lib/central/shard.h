@@ -32,8 +32,10 @@ struct central {
 struct spares {
     _Alignas(CACHE_LINE) struct lock lock;
     size_t bytes;
-    size_t appetite;                                  /* bytes of chunks to fetch next time */
-    struct list lists[MAX_CHUNK_UNITS + SPARE_LISTS]; /* for chunks, then for blocks */
+    size_t appetite; /* bytes of chunks to fetch next time */
+    /* For chunks, then for blocks. Newest first and linked by `next` alone, so that a push or a pop
+     * touches no other run. */
+    struct link *lists[MAX_CHUNK_UNITS + SPARE_LISTS];
     struct pool descriptors[DESCRIPTOR_SIZES];
 };
 

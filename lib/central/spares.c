@@ -33,23 +33,36 @@ static size_t block_list(size_t size) {
 }
 
 static void push(struct spares *spares, size_t list, struct run *run) {
-    list_push_front(&spares->lists[list], &run->link);
+    run->link.next = spares->lists[list];
+    spares->lists[list] = &run->link;
     spares->bytes += run->size;
 }
 
-static struct run *remove_run(struct spares *spares, size_t list, struct link *link) {
-    list_remove(&spares->lists[list], link);
-    spares->bytes -= run_of(link)->size;
-    return run_of(link);
+static struct run *remove_run(struct spares *spares, struct link **place) {
+    struct run *const run = run_of(*place);
+    *place = run->link.next;
+    spares->bytes -= run->size;
+    return run;
 }
 
-/* Takes the oldest run of each list in turn, until no more than `bytes` are left. */
+/* Keeps the newest run of each list in turn, as far as they fit into `bytes`. */
 static void shed(struct spares *spares, size_t bytes, struct list *surplus) {
-    while (spares->bytes > bytes)
-        for (size_t list = 0; list < COUNT_OF(spares->lists) && spares->bytes > bytes; list++)
-            if (spares->lists[list].first)
-                list_push_back(surplus,
-                               &remove_run(spares, list, list_last(&spares->lists[list]))->link);
+    struct link **places[COUNT_OF(spares->lists)];
+    size_t count = 0;
+    for (size_t list = 0; list < COUNT_OF(spares->lists); list++)
+        if (spares->lists[list])
+            places[count++] = &spares->lists[list];
+    for (size_t i = 0; count > 0; i = i + 1 < count ? i + 1 : 0) {
+        const size_t size = run_of(*places[i])->size;
+        if (size <= bytes) {
+            bytes -= size;
+            places[i] = &(*places[i])->next;
+        } else {
+            list_push_back(surplus, &remove_run(spares, places[i])->link);
+        }
+        if (!*places[i])
+            places[i] = places[--count];
+    }
 }
 
 static void keep_within_budget(struct spares *spares, struct list *surplus) {
@@ -71,13 +84,13 @@ struct chunk *ebb_spares_make_chunk(uint8_t shard, uint32_t class, enum chunk_le
         list_remove(fetched, last);
         push(spares, list, run_of(last));
     }
-    struct link *const first = spares->lists[list].first;
+    struct link *const first = spares->lists[list];
     request->hit_limit =
         first && run_of(first)->absent && !ebb_usage_is_within_limit(run_of(first)->size);
     if (first && !request->hit_limit)
         chunk = ebb_pool_take(&spares->descriptors[kind], ebb_chunk_descriptor_bytes(kind));
     if (chunk) {
-        struct run *const run = remove_run(spares, list, first);
+        struct run *const run = remove_run(spares, &spares->lists[list]);
         run->home = shard;
         ebb_chunk_format(chunk, run, class, shard);
     }
@@ -119,8 +132,8 @@ static struct run *take_spare_block(struct spares *spares, size_t size) {
     lock_acquire(&spares->lock, RANK_SHARD);
     for (size_t list = first; list < min_size(first + LISTS_TRIED, COUNT_OF(spares->lists));
          list++) {
-        if (spares->lists[list].first) {
-            run = remove_run(spares, list, spares->lists[list].first);
+        if (spares->lists[list]) {
+            run = remove_run(spares, &spares->lists[list]);
             run->use = RUN_BLOCK;
             break;
         }
@@ -180,10 +193,10 @@ void ebb_spares_flush(bool shrink) {
 bool ebb_spares_check(const struct spares *spares) {
     size_t bytes = 0;
     for (size_t list = 0; list < COUNT_OF(spares->lists); list++) {
-        LIST_EACH (at, &spares->lists[list]) {
+        for (struct link *at = spares->lists[list]; at; at = at->next) {
             const struct run *const run = run_of(at);
             const bool for_chunk = list < MAX_CHUNK_UNITS;
-            if (!SOUND(list_link_is_sound(&spares->lists[list], at), run->start) ||
+            if (!SOUND(bytes < spares->bytes, run->start) ||
                 !SOUND(run->use == RUN_SPARE, run->start) ||
                 !SOUND(list == (for_chunk ? run->size / UNIT_BYTES - 1 : block_list(run->size)),
                        run->start))

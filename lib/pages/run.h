@@ -26,23 +26,24 @@ enum run_use {
 struct run {
     /* Guarded by the page lock, or for a large block by the large lock. The holder of a run in
      * use may read start, size and region, which change only at its request. */
-    _Alignas(CACHE_LINE) struct run *before; /* the neighbours in the region */
-    struct run *after;
-    struct region *region; /* NULL for a large block */
+    _Alignas(CACHE_LINE) struct region *region; /* NULL for a large block */
     char *start;
     size_t size;
     bool is_free;
     bool is_warm; /* which set of free lists it is in */
 
-    /* The rest belongs to whoever holds the run: to the page lock while it is free. */
+    /* These belong to whoever holds the run: to the page lock while it is free. */
     uint8_t use;  /* enum run_use */
     uint8_t home; /* the shard that it returns to */
     bool is_over_aligned;
-    uint32_t freed_at;
     struct link link;
     struct sample *sample; /* the profiler's record of a sampled block */
     /* In a chunk's run, a bit for each page that is neither resident nor counted as such. */
     uint64_t absent;
+
+    /* What a trip through the spares has no need of comes last, on a cache line of its own. */
+    struct run *before, *after; /* the neighbours in the region; guarded by the page lock */
+    uint32_t freed_at;          /* of a large block; guarded by the large lock */
 };
 
 static inline struct run *run_of(struct link *link) {

@@ -11,7 +11,7 @@
 #include "support/blocks.h"
 #include "support/runner.h"
 
-#define SIZE 256
+#define SIZE 64
 
 static struct block small[40], runs[3], large;
 
