@@ -2,7 +2,7 @@
 #include <errno.h>
 #include <string.h>
 
-#include "api/slow.h"
+#include "api/fast.h"
 #include "pages/large.h"
 #include "pages/map.h"
 #include "pages/usage.h"
@@ -99,7 +99,8 @@ static void *allocate_small(struct order *order, size_t size) {
     return block ? hand_out(block, size) : NULL;
 }
 
-static struct run *allocate_run(struct order *order, size_t size, size_t alignment, bool zeros) {
+static struct run *allocate_run(struct order *order, size_t size, size_t alignment, bool zeros,
+                                bool for_bins) {
     size = align_up(max_size(size, MIN_RUN_BYTES), PAGE_BYTES);
     struct request request = {.size = size <= MAX_SPARE_BYTES ? ebb_spares_round(size) : size,
                               .alignment = max_size(alignment, PAGE_BYTES),
@@ -111,13 +112,16 @@ static struct run *allocate_run(struct order *order, size_t size, size_t alignme
     unpoison(run->start, run->size);
     if (zeros && request.dirty_from < size)
         ebb_pages_clear(run, request.dirty_from, min_size(request.dirty_to, size));
+    /* Memory that has been used before may bear an old tag. */
+    if (for_bins && ebb_spares_bin_run(run) && !zeros && request.dirty_from < request.dirty_to)
+        hand_out(run->start, run->size);
     return run;
 }
 
 static COLD void *allocate_sampled(struct order *order, size_t size, size_t alignment, bool zeros,
                                    const void *caller) {
     if (alignment > sizeof(struct prefix) || size > MAX_SMALL_BYTES - sizeof(struct prefix)) {
-        struct run *const run = allocate_run(order, size, alignment, zeros);
+        struct run *const run = allocate_run(order, size, alignment, zeros, false);
         if (run)
             run->sample = ebb_sample(size, caller);
         return run ? run->start : NULL;
@@ -145,7 +149,8 @@ static ALWAYS_INLINE void *allocate(size_t size, size_t alignment, bool zeros,
     } else if (size <= MAX_SMALL_BYTES && alignment <= UNIT_BYTES) {
         block = allocate_small(&order, size);
     } else {
-        const struct run *const run = allocate_run(&order, size, alignment, zeros);
+        const struct run *const run =
+            allocate_run(&order, size, alignment, zeros, alignment <= PAGE_BYTES);
         block = run ? run->start : NULL;
     }
     ebb_call_end(caller, order.moved);
@@ -154,7 +159,7 @@ static ALWAYS_INLINE void *allocate(size_t size, size_t alignment, bool zeros,
     return block;
 }
 
-void *ebb_allocate(size_t size, size_t alignment, const void *caller) {
+static NOINLINE void *allocate_unbinned(size_t size, size_t alignment, const void *caller) {
     return allocate(size, alignment, false, SAMPLE_IF_DUE, caller);
 }
 
@@ -163,15 +168,16 @@ void *ebb_allocate_zeros(size_t size, const void *caller) {
     return allocate(size, MIN_ALIGNMENT, true, SAMPLE_IF_DUE, caller);
 }
 
-static NOINLINE void *attend_fully(size_t size, void *block, size_t alignment, const void *caller) {
+static NOINLINE void *attend_fully(size_t size, uint32_t class, void *block, size_t alignment,
+                                   const void *caller) {
     struct cache *const cache = ebb_thread_cache;
     if (cache_attention(cache) & ATTENTION_CLOSED) {
-        if (!ebb_cache_confirm(cache, bin_at(cache, bin_offset_of_size(size))))
+        if (!ebb_cache_confirm(cache, bin_of_class(cache, class)))
             return ebb_allocate(size, alignment, caller);
         ebb_call_begin();
         ebb_call_end(caller, 0);
     }
-    hand_out(block, size);
+    hand_out(block, ebb_classes[class].size);
     if (cache_attention(cache) & ATTENTION_WATCHING)
         ebb_watch(caller);
     if (!ebb_sample_is_due(size))
@@ -180,13 +186,33 @@ static NOINLINE void *attend_fully(size_t size, void *block, size_t alignment, c
     return allocate(size, alignment, false, SAMPLE_NOW, caller);
 }
 
+/* The bins of runs are looked at here, which keeps their sizes out of the fast path's table. */
+void *ebb_allocate(size_t size, size_t alignment, const void *caller) {
+    struct cache *const cache = ebb_thread_cache;
+    if (size <= MAX_SMALL_BYTES || size > MAX_BINNED_BYTES || alignment > PAGE_BYTES ||
+        cache == &ebb_no_cache)
+        return allocate_unbinned(size, alignment, caller);
+    const uint32_t first = class_of_size(size);
+    for (uint32_t class = first; class < min_size(first + RUN_SIZES_TRIED, BINNED_CLASSES);
+         class ++) {
+        void *block = NULL;
+        if (!pop_from(bin_of_class(cache, class), &block))
+            continue;
+        if (UNLIKELY(attention_after_store(cache)))
+            return attend_fully(size, class, block, alignment, caller);
+        return hand_out(block, ebb_classes[class].size);
+    }
+    bin_of_class(cache, first)->last_was_miss = true;
+    return allocate_unbinned(size, alignment, caller);
+}
+
 /* While the profiler is on, every allocation comes this way. */
 void *ebb_attend(size_t size, void *block, size_t alignment, const void *caller) {
     const uint8_t attention = cache_attention(ebb_thread_cache);
     const bool sampling = attention & ATTENTION_SAMPLING;
     if ((attention & ATTENTION_CLOSED) || (sampling && sampler.gap <= size) ||
         ((attention & ATTENTION_WATCHING) && !watch_can_wait()))
-        return attend_fully(size, block, alignment, caller);
+        return attend_fully(size, class_of_size(size), block, alignment, caller);
     sampler.gap -= sampling ? size : 0;
     return hand_out(block, size);
 }

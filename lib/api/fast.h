@@ -24,10 +24,9 @@ static ALWAYS_INLINE struct bin *settled(struct bin *bin) {
     return bin;
 }
 
-/* Pops a block for a size within the classes. Returns false if the bin is empty. The block may be
+/* Pops a block. Returns false if the bin is empty. The block may be
  * used only if no attention is called for afterwards. */
-static ALWAYS_INLINE bool pop(struct cache *cache, size_t size, void **block) {
-    struct bin *const bin = settled(bin_at(cache, bin_offset_of_size(size)));
+static ALWAYS_INLINE bool pop_from(struct bin *bin, void **block) {
     void **const top = bin_top(bin);
     if (UNLIKELY(top == bin->base))
         return false;
@@ -36,6 +35,11 @@ static ALWAYS_INLINE bool pop(struct cache *cache, size_t size, void **block) {
     bin_set_top(bin, top - 1);
     shake();
     return true;
+}
+
+/* For a small size. */
+static ALWAYS_INLINE bool pop(struct cache *cache, size_t size, void **block) {
+    return pop_from(settled(bin_at(cache, bin_offset_of_size(size))), block);
 }
 
 /* `alignment` divides the size. A NULL caller stands for the entry point's return address, which is
@@ -60,7 +64,8 @@ static ALWAYS_INLINE const struct unit *unit_of_small(const void *block) {
     if (UNLIKELY(!map_leaf(block)))
         return NULL;
     const struct unit *const unit = map_unit(block);
-    return LIKELY(unit->bin && unit_starts_block(unit, ebb_classes[unit->class].reciprocal, block))
+    return LIKELY(unit->bin && !is_run_class(unit->class) &&
+                  unit_starts_block(unit, ebb_classes[unit->class].reciprocal, block))
                ? unit
                : NULL;
 }

@@ -25,6 +25,15 @@ static COLD bool is_really_free(const void *block, uint32_t class) {
     return found;
 }
 
+static COLD bool is_run_really_free(const void *block) {
+    ebb_reclaim_lock();
+    const bool cached = ebb_caches_hold(map_unit(block)->class, block);
+    ebb_reclaim_unlock();
+    /* Its bin may have been emptied in the meantime. */
+    const struct run *const run = map_run(block);
+    return cached || !run || run->use != RUN_BLOCK;
+}
+
 static struct identity identify_small(const struct chunk *chunk, const char *block,
                                       const char *if_freed) {
     if (block < chunk->first || chunk->class == BATCH_CLASS)
@@ -56,7 +65,9 @@ static COLD __attribute__((noreturn)) void report_stray(const void *address, con
 struct identity ebb_identify(const void *block, const char *if_freed) {
     struct run *const run = map_run(block);
     if (run) {
-        if (run->use != RUN_BLOCK)
+        if (run->use != RUN_BLOCK ||
+            (run_is_binned(run) && has_tag(block, tag_of(ebb_secret, block)) &&
+             is_run_really_free(block)))
             ebb_report_misuse(if_freed, block);
         return (struct identity){run->start, run->size, run};
     }

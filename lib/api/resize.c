@@ -32,6 +32,7 @@ static bool resize_run(struct run *run, size_t size, const void *caller) {
     struct request request = {.size = size > old_size ? with_slack(size) : exact,
                               .alignment = PAGE_BYTES};
     ebb_call_begin();
+    ebb_spares_unbin_run(run);
     bool done = ebb_persist(attempt_resize, &request, run, false);
     /* A copy would need room for both blocks, so a large one is worth every effort. */
     if (!done && (!run->region || request.hit_limit)) {

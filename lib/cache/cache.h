@@ -18,7 +18,7 @@ struct bin {
     _Atomic(void **) top; /* written by the owner alone */
     void **base;          /* this and the ceiling are written by the owner alone, under the lock */
     void **ceiling;
-    uint32_t reciprocal; /* the class's, for free; constant */
+    uint32_t reciprocal; /* for unit_starts_block; constant */
     uint16_t taken;      /* how many blocks the thread that emptied the cache found here */
     /* The rest is the owner's alone. */
     uint8_t hint;           /* the depth to open with */
@@ -38,6 +38,9 @@ enum attention {
 #define MAX_DEPTH 512
 #define ROOM_SIZES 7
 
+/* Small blocks and runs have a budget each, since a few runs would crowd out many blocks. */
+enum budget { BUDGET_BLOCKS, BUDGET_RUNS, BUDGETS };
+
 /* The size of a cache's mapping. Only what its bins have needed is touched. */
 #define CACHE_BYTES (256 * KIB)
 
@@ -52,7 +55,7 @@ struct cache {
     uint64_t secret;
     struct window window;
 
-    _Alignas(CACHE_LINE) struct bin bins[2 * CLASSES];
+    _Alignas(CACHE_LINE) struct bin bins[2 * BINNED_CLASSES];
 
     /* Set while another thread waits for the lock; see ebb_cache_visit. */
     _Atomic uint32_t visitor;
@@ -63,9 +66,9 @@ struct cache {
     bool doomed;       /* it has been closed since before the barrier of the present pass */
     bool emptied;      /* the bins' blocks are gone, whatever their tops say */
     uint32_t emptied_at;
-    size_t capacity;  /* bytes that the bins would hold if full */
-    size_t slots_cut; /* slots given to arrays since the bins were last reset */
-    size_t touched;   /* bytes of the mapping that count as metadata */
+    size_t capacity[BUDGETS]; /* bytes that the bins would hold if full */
+    size_t slots_cut;         /* slots given to arrays since the bins were last reset */
+    size_t touched;           /* bytes of the mapping that count as metadata */
     void **unused_arrays[ROOM_SIZES];
 
     /* Guarded by the registry's lock; `owned` is written under both. */
@@ -177,8 +180,8 @@ void ebb_cache_empty(struct cache *cache);
 size_t ebb_caches_open(void);
 
 /* About what all bins together would hold if full. The caller of the second holds the lock. */
-size_t ebb_caches_capacity(void);
-void ebb_cache_set_capacity(struct cache *cache, size_t bytes);
+size_t ebb_caches_capacity(enum budget budget);
+void ebb_cache_set_capacity(struct cache *cache, enum budget budget, size_t bytes);
 
 /* Counts the mapping as touched up to this many bytes, which may be fewer than before. */
 void ebb_cache_set_touched(struct cache *cache, size_t bytes);

@@ -25,18 +25,19 @@
 #define CAPACITY_STEP (64 * KIB)
 
 /* Relaxed: they only size the budgets. */
-static _Atomic size_t open_caches, total_capacity;
+static _Atomic size_t open_caches, total_capacity[BUDGETS];
 
-size_t ebb_caches_capacity(void) {
-    return atomic_load_explicit(&total_capacity, memory_order_relaxed);
+size_t ebb_caches_capacity(enum budget budget) {
+    return atomic_load_explicit(&total_capacity[budget], memory_order_relaxed);
 }
 
-void ebb_cache_set_capacity(struct cache *cache, size_t bytes) {
-    const size_t change = align_up(bytes, CAPACITY_STEP) - align_up(cache->capacity, CAPACITY_STEP);
-    cache->capacity = bytes;
+void ebb_cache_set_capacity(struct cache *cache, enum budget budget, size_t bytes) {
+    const size_t change =
+        align_up(bytes, CAPACITY_STEP) - align_up(cache->capacity[budget], CAPACITY_STEP);
+    cache->capacity[budget] = bytes;
     if (change != 0) {
         tally(COUNT_ATOMIC);
-        atomic_fetch_add_explicit(&total_capacity, change, memory_order_relaxed);
+        atomic_fetch_add_explicit(&total_capacity[budget], change, memory_order_relaxed);
     }
 }
 
@@ -78,12 +79,13 @@ static void empty_class(struct cache *cache, uint32_t class) {
 void ebb_cache_empty(struct cache *cache) {
     if (cache->emptied)
         return;
-    for (uint32_t class = 0; class < CLASSES; class ++)
+    for (uint32_t class = 0; class < BINNED_CLASSES; class ++)
         empty_class(cache, class);
     cache_set_attention(cache, ATTENTION_CLOSED, true);
     cache->emptied = true;
     cache->emptied_at = heap_time();
-    ebb_cache_set_capacity(cache, 0);
+    ebb_cache_set_capacity(cache, BUDGET_BLOCKS, 0);
+    ebb_cache_set_capacity(cache, BUDGET_RUNS, 0);
     count_open(-(size_t)1);
 }
 

@@ -1,1 +1,1 @@
-heap_sources += files('bins.c', 'handover.c', 'registry.c', 'walks.c')
+heap_sources += files('bins.c', 'depths.c', 'handover.c', 'registry.c', 'walks.c')

@@ -95,8 +95,9 @@ static void create_cache(void) {
         return;
     cache->secret = ebb_secret;
     cache->window = ebb_map_window;
-    for (uint32_t class = 0; class < PROGRAM_CLASSES; class ++)
-        bin_of_class(cache, class)->reciprocal = ebb_classes[class].reciprocal;
+    for (uint32_t class = 0; class < BINNED_CLASSES; class ++)
+        bin_of_class(cache, class)->reciprocal =
+            is_run_class(class) ? 1 : ebb_classes[class].reciprocal;
     cache->emptied = true;
     cache_set_attention(cache, ATTENTION_CLOSED, true);
     ebb_cache_set_touched(cache, sizeof *cache);

@@ -63,18 +63,25 @@ bool ebb_caches_hold(uint32_t class, const void *block) {
     return found;
 }
 
+/* As the central layer sees it. */
+static bool is_in_use(const void *block, uint32_t class) {
+    if (is_run_class(class)) {
+        const struct run *const run = map_run(block);
+        return run && run_is_binned(run) && run->size == ebb_classes[class].size;
+    }
+    const struct chunk *const chunk = map_chunk(block);
+    return chunk && chunk->class == class && !ebb_central_is_free(block);
+}
+
 static bool check_bin(const struct cache *cache, size_t index) {
     const struct bin *const bin = &cache->bins[index];
     const size_t count = bin_count(bin);
     if (!SOUND(bin->base ? count <= (size_t)(bin->ceiling - bin->base) : count == 0, bin))
         return false;
     /* Another thread's slots may name blocks that it has taken and passed on since. */
-    for (size_t i = 0; (cache == ebb_thread_cache || !cache->owned) && i < count; i++) {
-        const void *const block = bin->base[i];
-        const struct chunk *const chunk = map_chunk(block);
-        if (!SOUND(chunk && chunk->class == index / 2 && !ebb_central_is_free(block), block))
+    for (size_t i = 0; (cache == ebb_thread_cache || !cache->owned) && i < count; i++)
+        if (!SOUND(is_in_use(bin->base[i], (uint32_t)index / 2), bin->base[i]))
             return false;
-    }
     return true;
 }
 

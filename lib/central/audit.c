@@ -52,11 +52,19 @@ struct census {
     } classes[CLASSES];
 };
 
+static bool check_binned(const struct run *run) {
+    const struct unit *const unit = map_unit(run->start);
+    const uint32_t class = class_of_size(run->size);
+    return SOUND(unit->class == class && unit->bin == BIN_OFFSET(class), run->start) &&
+           SOUND(unit_starts_block(unit, 1, run->start), run->start);
+}
+
 static bool count_run(const struct run *run, void *context) {
     if (run->use == RUN_BLOCK)
-        return SOUND(map_run(run->start) == run, run->start);
+        return SOUND(map_run(run->start) == run, run->start) &&
+               (!run_is_binned(run) || check_binned(run));
     if (run->use == RUN_SPARE)
-        return true;
+        return SOUND(!run_is_binned(run), run->start);
     const struct chunk *const chunk = map_chunk(run->start);
     if (!SOUND(chunk && chunk->run == run, run->start) || !ebb_chunk_check(chunk))
         return false;

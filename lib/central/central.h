@@ -7,6 +7,7 @@
 #define EBB_CENTRAL_CENTRAL_H
 
 #include "central/queue.h"
+#include "pages/map.h"
 #include "pages/pages.h"
 
 /* shard.c */
@@ -43,7 +44,8 @@ struct refill {
 /* Returns how many blocks it stored. Of the request it uses may_grow and hit_limit. */
 size_t ebb_central_refill(struct refill *refill, struct request *request);
 
-/* Marks blocks of one class as free in their chunks, whatever their homes. Scrambles the array. */
+/* Marks blocks of one class as free in their chunks, whatever their homes, or frees binned runs.
+ * Scrambles the array. */
 void ebb_central_dissolve(uint32_t class, void **blocks, size_t count);
 
 /* Whether a batch may be sent to that queue, or must dissolve because enough are waiting. */
@@ -66,6 +68,9 @@ void *ebb_central_find_denser(const void *block);
 
 #define MAX_SPARE_BYTES MIB
 
+/* A request takes a kept run of its own size or the next ones, which wastes a quarter at most. */
+#define RUN_SIZES_TRIED 3
+
 /* Rounds a size above the classes up, by an eighth at most, to one that spares come in. */
 size_t ebb_spares_round(size_t size);
 
@@ -74,6 +79,16 @@ struct run *ebb_spares_take_block(uint8_t shard, struct request *request);
 
 /* Frees a block's run. Returns false, and does nothing, if it is free already. */
 bool ebb_spares_give_block(struct run *run);
+
+/* A binned run is one that the address map lets free push like a small block. It stays so until it
+ * is unbinned or reaches the spares, and must keep its size and get no sample meanwhile. The first
+ * call returns false if the run has no class's size. */
+bool ebb_spares_bin_run(const struct run *run);
+void ebb_spares_unbin_run(const struct run *run);
+
+static inline bool run_is_binned(const struct run *run) {
+    return run->size <= MAX_BINNED_BYTES && run->region && map_unit(run->start)->bin != 0;
+}
 
 /* Hands all spares back to the page heap, and with `shrink` unmaps unused descriptors. */
 void ebb_spares_flush(bool shrink);

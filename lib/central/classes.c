@@ -39,7 +39,15 @@
      {BLOCKS(size, SHORT(size, units)), BLOCKS(size, units)},                                      \
      {SHORT(size, units), (units)}},
 
-const struct size_class ebb_classes[CLASSES] = {EACH_CLASS(CLASS) CLASS(BATCH_BYTES, 4)};
+#define RUN(bytes)                                                                                 \
+    { .size = (bytes), .reciprocal = (uint32_t)RECIPROCAL(bytes) }
+#define EIGHT_RUNS(step)                                                                           \
+    RUN(9 * (step)), RUN(10 * (step)), RUN(11 * (step)), RUN(12 * (step)), RUN(13 * (step)),       \
+        RUN(14 * (step)), RUN(15 * (step)), RUN(16 * (step))
+
+const struct size_class ebb_classes[BINNED_CLASSES] = {EACH_CLASS(CLASS) CLASS(BATCH_BYTES, 4)
+                                                           EIGHT_RUNS(4 * KIB),
+                                                       EIGHT_RUNS(8 * KIB), EIGHT_RUNS(16 * KIB)};
 
 /* The reciprocal's rounding error, summed over a chunk, must stay below the reciprocal. */
 #define CHECK(size, units)                                                                         \

@@ -16,6 +16,11 @@
 #define CLASSES (PROGRAM_CLASSES + 1)
 #define BATCH_BYTES KIB
 
+/* The smaller runs have classes too, which come last and have bins but no chunks. */
+#define MAX_BINNED_BYTES (256 * KIB)
+#define RUN_CLASSES 24
+#define BINNED_CLASSES (CLASSES + RUN_CLASSES)
+
 #define MAX_CHUNK_UNITS 16
 
 /* A shard's first chunks of a class are short, since the last one is half unused on average. */
@@ -28,7 +33,7 @@ struct size_class {
     uint8_t units[CHUNK_LENGTHS];   /* of a chunk */
 };
 
-extern INTERNAL const struct size_class ebb_classes[CLASSES];
+extern INTERNAL const struct size_class ebb_classes[BINNED_CLASSES];
 
 /* Where a class's bin lies in a thread cache, whose layout cache.h checks against this. The fast
  * paths get offsets ready made, from the address map and from the table below. */
@@ -41,8 +46,17 @@ static ALWAYS_INLINE size_t bin_offset_of_size(size_t size) {
     return ebb_bin_offsets[(size + MIN_ALIGNMENT - 1) / MIN_ALIGNMENT];
 }
 
+static inline bool is_run_class(uint32_t class) {
+    return class >= CLASSES;
+}
+
+/* For sizes up to MAX_BINNED_BYTES. */
 static inline uint32_t class_of_size(size_t size) {
-    return (uint32_t)((bin_offset_of_size(size) - BIN_OFFSET(0)) / CACHE_LINE);
+    if (size <= MAX_SMALL_BYTES)
+        return (uint32_t)((bin_offset_of_size(size) - BIN_OFFSET(0)) / CACHE_LINE);
+    const uint32_t top = highest_bit(size - 1);
+    return CLASSES + 8 * (top - highest_bit(MAX_SMALL_BYTES)) +
+           (uint32_t)((size - 1) >> (top - 3)) - 8;
 }
 
 #endif

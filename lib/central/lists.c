@@ -212,7 +212,19 @@ static size_t dissolve_at(uint8_t home, uint32_t class, void **blocks, size_t co
     return others;
 }
 
+static void dissolve_runs(void *const *blocks, size_t count) {
+    for (size_t i = 0; i < count; i++) {
+        struct run *const run = map_run(blocks[i]);
+        if (!run || !run->region || !ebb_spares_give_block(run))
+            atomic_store_explicit(&ebb_freed_twice, blocks[i], memory_order_relaxed);
+    }
+}
+
 void ebb_central_dissolve(uint32_t class, void **blocks, size_t count) {
+    if (is_run_class(class)) {
+        dissolve_runs(blocks, count);
+        return;
+    }
     struct list surplus = {0};
     while (count > 0)
         count = dissolve_at(home_of(blocks[0]), class, blocks, count, &surplus);

@@ -14,9 +14,6 @@
 
 #define SPLIT_BITS 3
 
-/* A request takes a spare from its own list or the next ones, which wastes a quarter at most. */
-#define LISTS_TRIED 3
-
 static uint32_t step_shift(size_t size) {
     return highest_bit(size) - SPLIT_BITS;
 }
@@ -130,7 +127,7 @@ static struct run *take_spare_block(struct spares *spares, size_t size) {
     const size_t first = block_list(size);
     struct run *run = NULL;
     lock_acquire(&spares->lock, RANK_SHARD);
-    for (size_t list = first; list < min_size(first + LISTS_TRIED, COUNT_OF(spares->lists));
+    for (size_t list = first; list < min_size(first + RUN_SIZES_TRIED, COUNT_OF(spares->lists));
          list++) {
         if (spares->lists[list]) {
             run = remove_run(spares, &spares->lists[list]);
@@ -157,6 +154,25 @@ struct run *ebb_spares_take_block(uint8_t shard, struct request *request) {
     return run;
 }
 
+bool ebb_spares_bin_run(const struct run *run) {
+    if (!run->region || run->size <= MAX_SMALL_BYTES || run->size > MAX_BINNED_BYTES)
+        return false;
+    const uint32_t class = class_of_size(run->size);
+    if (ebb_classes[class].size != run->size)
+        return false;
+    struct unit *const unit = map_unit(run->start);
+    unit->chunk_end = (uint32_t)(uintptr_t)run->start;
+    unit->bin = (uint16_t)BIN_OFFSET(class);
+    unit->class = (uint8_t) class;
+    atomic_store_explicit(&unit->home, run->home, memory_order_relaxed);
+    return true;
+}
+
+void ebb_spares_unbin_run(const struct run *run) {
+    if (run_is_binned(run))
+        map_unit(run->start)->bin = 0;
+}
+
 bool ebb_spares_give_block(struct run *run) {
     struct spares *const spares = &ebb_shards[run->home].spares;
     struct list surplus = {0};
@@ -164,6 +180,7 @@ bool ebb_spares_give_block(struct run *run) {
     const bool was_live = run->use == RUN_BLOCK;
     if (was_live) {
         run->use = RUN_SPARE;
+        ebb_spares_unbin_run(run);
         /* No aligned request takes a spare, so those would only hold up their places. */
         if (run->size <= MAX_SPARE_BYTES && !run->is_over_aligned)
             push(spares, block_list(run->size), run);

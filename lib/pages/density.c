@@ -1,5 +1,7 @@
 #include "pages/density.h"
 
+#include <sys/single_threaded.h>
+
 #include "base/options.h"
 #include "base/poison.h"
 #include "os/kernel.h"
@@ -7,8 +9,9 @@
 #include "pages/pages.h"
 #include "pages/usage.h"
 
-/* Below this size of the heap, one half-used huge page would be a large share of it. */
-#define MIN_HEAP_BYTES (2 * MIB)
+/* Below this size of the heap, one half-used huge page would be a large share of it. Chunks that
+ * cover the first 2 MiB have about this much in use. */
+#define MIN_HEAP_BYTES (3 * MIB / 2)
 
 /* Until the heap is ample, chunks open a huge page only if they used up the last one this soon. A
  * heap that creeps may well stop, and its page faults are too few to matter. */
@@ -47,7 +50,7 @@ static struct record {
     int32_t since_probe;
     int32_t hits;
     size_t largest_dense;
-} records[2] = {{.credit = FIRST_CREDIT}, {.credit = 1}};
+} records[2] = {{.credit = FIRST_CREDIT}, {.credit = FIRST_CREDIT / 2}};
 
 static uint64_t random_state;
 static uint32_t opened_at; /* when chunks last moved on to an untouched huge page */
@@ -97,7 +100,8 @@ static void read_probe(struct record *record, struct probe *probe, bool is_last_
         probe->page = NULL;
     } else if (is_last_look) {
         if (!probe->by_content) {
-            record->credit -= record->credit <= 0 && record->credit > -FIRST_CREDIT;
+            record->credit -=
+                record->credit > -FIRST_CREDIT && (record->credit <= 0 || record->hits == 0);
             record->hits /= 2;
         }
         probe->page = NULL;
@@ -122,9 +126,12 @@ static char *place_probe(struct record *record, char *start, size_t size, size_t
 }
 
 static bool is_trusted(struct record *record, size_t size) {
-    for (size_t i = 0; i < PROBES; i++)
+    /* Each look is a system call. A record in debt can wait for its probes' last looks. */
+    for (size_t i = 0; record->credit >= 0 && i < PROBES; i++)
         read_probe(record, &record->probes[i], false);
-    return record->credit > 0 &&
+    /* Part of the first credit is for other threads, which ask before a first block is filled. */
+    const bool unproven = record == &records[true] && record->hits == 0 && __libc_single_threaded;
+    return record->credit > (unproven ? 1 : 0) &&
            (record == &records[false] ||
             size <= max_size(TRUSTED_CALLOC_BYTES, 2 * record->largest_dense));
 }

@@ -3,7 +3,7 @@
 #include "pages/usage.h"
 
 static size_t pages_in(uint64_t mask) {
-    if (mask == 0 || mask == UINT64_MAX)
+    if (LIKELY(mask == 0 || mask == UINT64_MAX))
         return mask ? GROUP_PAGES : 0;
     return count_bits(mask);
 }
@@ -32,21 +32,27 @@ uint64_t ebb_ledger_fresh_mask(struct region *region, const char *start, size_t 
     return fresh;
 }
 
+static size_t offset_of_page(const struct region *region, const struct group *group, size_t page) {
+    return (size_t)(group - region->groups) * GROUP_BYTES + page * PAGE_BYTES;
+}
+
 void ebb_ledger_claim(struct region *region, const char *start, size_t size,
                       struct request *request) {
     size_t idle = 0;
-    size_t first_written = SIZE_MAX;
-    size_t last_written = 0;
+    const struct group *first = NULL, *last = NULL; /* with written pages */
+    uint64_t first_written = 0, last_written = 0;
     const uint32_t now = heap_time();
     for (struct walk walk = walk_over(region, start, size); walk_next(&walk);) {
         struct group *const group = walk.group;
-        const uint64_t written = group->written & walk.mask;
-        if (written) {
-            const size_t base = (size_t)(group - region->groups) * GROUP_PAGES;
-            first_written = min_size(first_written, base + lowest_bit(written));
-            last_written = base + highest_bit(written);
+        if (group->written & walk.mask) {
+            last = group;
+            last_written = group->written & walk.mask;
+            if (!first) {
+                first = last;
+                first_written = last_written;
+            }
         }
-        if (group->freed_at != now)
+        if (UNLIKELY(group->freed_at != now))
             ebb_usage_note_reuse(pages_in(walk.mask) * PAGE_BYTES, group->freed_at);
         idle += pages_in(group->idle & walk.mask);
         group->idle &= ~walk.mask;
@@ -55,9 +61,11 @@ void ebb_ledger_claim(struct region *region, const char *start, size_t size,
     }
     add_idle_pages(region, -idle);
     request->dirty_from = request->dirty_to = 0;
-    if (first_written != SIZE_MAX) {
-        request->dirty_from = first_written * PAGE_BYTES - offset_in(region, start);
-        request->dirty_to = (last_written + 1) * PAGE_BYTES - offset_in(region, start);
+    if (first) {
+        request->dirty_from =
+            offset_of_page(region, first, lowest_bit(first_written)) - offset_in(region, start);
+        request->dirty_to =
+            offset_of_page(region, last, highest_bit(last_written) + 1) - offset_in(region, start);
     }
 }
 
@@ -67,7 +75,7 @@ void ebb_ledger_release(struct region *region, const char *start, size_t size, u
     for (struct walk walk = walk_over(region, start, size); walk_next(&walk);) {
         struct group *const group = walk.group;
         uint64_t gone = 0;
-        if (absent) {
+        if (UNLIKELY(absent)) {
             gone = absent << lowest_bit(walk.mask) & walk.mask;
             absent = absent >> (highest_bit(walk.mask) - lowest_bit(walk.mask)) >> 1;
         }

@@ -25,9 +25,9 @@
 #define LEAF_SHIFT 32
 #define LEAF_UNITS ((size_t)1 << (LEAF_SHIFT - UNIT_SHIFT))
 
-/* What free needs to know of a small block. All zero unless the unit is in a chunk. */
+/* What free needs to know of a small block, or of a binned run that starts in the unit. */
 struct unit {
-    uint32_t chunk_end; /* the low half of the address where the chunk ends */
+    uint32_t chunk_end; /* the low half of the address where the chunk ends or the run starts */
     uint16_t bin;       /* the offset of its bin in a thread cache; 0 if free must refuse it */
     uint8_t class;
     _Atomic uint8_t home; /* the chunk's shard */
@@ -91,7 +91,8 @@ static ALWAYS_INLINE _Atomic uintptr_t *leaf_slot(struct leaf *leaf, const void 
 
 /* Blocks are packed against the end of their chunk, so an address starts a block exactly if its
  * distance from the end is a multiple of the block size. The product's low half tells.
- * `reciprocal` is that of the unit's class; with 0, no address passes. */
+ * `reciprocal` is that of the unit's class. With 0 no address passes, and with 1 only a run's
+ * start. */
 static ALWAYS_INLINE bool unit_starts_block(const struct unit *unit, uint32_t reciprocal,
                                             const void *address) {
     return (unit->chunk_end - (uint32_t)(uintptr_t)address) * reciprocal < reciprocal;

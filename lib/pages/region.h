@@ -62,23 +62,27 @@ static inline size_t offset_in(const struct region *region, const char *address)
 struct walk {
     struct group *group;
     uint64_t mask;
-    struct group *groups;
-    size_t page, end;
+    struct group *next, *end;
+    uint64_t next_mask, last_mask;
 };
 
 static inline struct walk walk_over(struct region *region, const char *start, size_t size) {
     const size_t page = offset_in(region, start) / PAGE_BYTES;
-    return (struct walk){.groups = region->groups, .page = page, .end = page + size / PAGE_BYTES};
+    const size_t end = page + size / PAGE_BYTES;
+    struct group *const first = &region->groups[page / GROUP_PAGES];
+    return (struct walk){.next = first,
+                         .end =
+                             size ? &region->groups[(end + GROUP_PAGES - 1) / GROUP_PAGES] : first,
+                         .next_mask = UINT64_MAX << page % GROUP_PAGES,
+                         .last_mask = UINT64_MAX >> -end % GROUP_PAGES};
 }
 
 static inline bool walk_next(struct walk *walk) {
-    if (walk->page >= walk->end)
+    if (walk->next == walk->end)
         return false;
-    const size_t first = walk->page % GROUP_PAGES;
-    const size_t count = min_size(GROUP_PAGES - first, walk->end - walk->page);
-    walk->group = &walk->groups[walk->page / GROUP_PAGES];
-    walk->mask = bit_range((uint32_t)first, (uint32_t)count);
-    walk->page += count;
+    walk->group = walk->next++;
+    walk->mask = walk->next == walk->end ? walk->next_mask & walk->last_mask : walk->next_mask;
+    walk->next_mask = UINT64_MAX;
     return true;
 }
 

@@ -30,7 +30,7 @@
 #define DUTY_CREDIT_MICROSECONDS 50000
 
 /* When the heap grows, it may keep this much more than the most that it recently had in use. */
-#define HEADROOM_SHARE 4
+#define HEADROOM_SHARE 8
 #define MIN_HEADROOM (4 * MIB)
 
 /* Free blocks in chunks beyond this suggest that a few cached blocks keep the chunks in use. */

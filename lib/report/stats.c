@@ -37,12 +37,16 @@ struct ebb_class_stats ebb_stats_gather_class(uint32_t class) {
     return describe(class, totals, cached);
 }
 
-/* Returns the bytes of all chunks. */
+/* Returns the bytes of all chunks and cached runs. */
 static size_t add_classes(struct ebb_stats *stats) {
-    size_t cached[CLASSES] = {0};
+    size_t cached[BINNED_CLASSES] = {0};
     size_t chunk_bytes = 0;
+    size_t run_bytes = 0;
     ebb_central_drain_queues(0, PROGRAM_CLASSES);
-    ebb_caches_count(0, CLASSES, cached);
+    ebb_caches_count(0, BINNED_CLASSES, cached);
+    for (uint32_t class = CLASSES; class < BINNED_CLASSES; class ++)
+        run_bytes += cached[class] * ebb_classes[class].size;
+    stats->cached_bytes = run_bytes;
     for (uint32_t class = 0; class < CLASSES; class ++) {
         const struct class_totals totals = ebb_central_totals(class);
         const struct ebb_class_stats one = describe(class, totals, cached[class]);
@@ -54,17 +58,17 @@ static size_t add_classes(struct ebb_stats *stats) {
         stats->refills += totals.refills;
         stats->cross_thread_batches += totals.batches;
     }
-    return chunk_bytes;
+    return chunk_bytes + run_bytes;
 }
 
 struct ebb_stats ebb_stats_gather(void) {
     struct ebb_stats stats = {.size_classes = PROGRAM_CLASSES};
     ebb_reclaim_lock();
     ebb_registry_find_dead();
-    const size_t chunk_bytes = add_classes(&stats);
+    const size_t class_bytes = add_classes(&stats);
     const size_t spare_bytes = ebb_central_spare_bytes();
     const struct page_totals pages = ebb_pages_totals();
-    stats.live_bytes += less(pages.used, chunk_bytes + spare_bytes) + ebb_large_totals().live;
+    stats.live_bytes += less(pages.used, class_bytes + spare_bytes) + ebb_large_totals().live;
     stats.live_bytes =
         less(stats.live_bytes,
              SAMPLE_PREFIX_BYTES * atomic_load_explicit(&prefixes, memory_order_relaxed));

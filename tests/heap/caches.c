@@ -96,7 +96,7 @@ static size_t checked_capacity(const struct cache *cache) {
             assert_true(other->ceiling <= bin->base || bin->ceiling <= other->base);
         bytes += depth_of_bin(cache, index) * ebb_classes[index / 2].size;
     }
-    assert_int_equal(cache->capacity, bytes);
+    assert_int_equal(cache->capacity[BUDGET_BLOCKS] + cache->capacity[BUDGET_RUNS], bytes);
     return bytes;
 }
 
@@ -104,7 +104,7 @@ TEST(a_greedy_thread_caches_a_fraction_of_its_swing) {
     actors_take_stage();
     swing_every_class(ebb_thread_cache, 4 * MIB);
     assert_in_range(heap_stats().cached_bytes, 1, checked_capacity(ebb_thread_cache));
-    assert_true(ebb_thread_cache->capacity < 16 * MIB);
+    assert_true(checked_capacity(ebb_thread_cache) < 16 * MIB);
     assert_heap_drains();
 }
 

@@ -110,7 +110,7 @@ static void take_lowest(struct replica *replica, size_t wanted) {
     }
 }
 
-/* Frees a stretch of blocks, perhaps with gaps, from its top down. */
+/* Frees a stretch of blocks, perhaps with gaps, from either end. */
 static void put_some(struct replica *replica, uint64_t *random) {
     const size_t first = random_below(random, replica->chunk->blocks);
     const size_t odds = 1 + random_below(random, 2);
@@ -122,6 +122,11 @@ static void put_some(struct replica *replica, uint64_t *random) {
             replica->blocks[count++] = replica->chunk->first + i * replica->info.size;
             replica->used[i] = false;
         }
+    }
+    for (size_t i = 0, turned = random_below(random, 2) * count / 2; i < turned; i++) {
+        void *const other = replica->blocks[count - 1 - i];
+        replica->blocks[count - 1 - i] = replica->blocks[i];
+        replica->blocks[i] = other;
     }
     if (count > 0)
         assert_int_equal(chunk_put(replica->chunk, &replica->info, replica->blocks, count, &twice),
@@ -173,6 +178,23 @@ TEST(a_put_notices_a_repeat_and_stops_at_the_chunks_ends) {
     assert_ptr_equal(twice, blocks[0]);
     assert_true(chunk->free == chunk->blocks && ebb_chunk_check(chunk));
     drop_chunk(chunk);
+}
+
+TEST(a_stretch_notices_a_repeat_and_stops_at_the_chunks_ends) {
+    const struct size_class *const info = &ebb_classes[class_of_size(512)];
+    for (size_t downwards = 0; downwards < 2; downwards++) {
+        struct chunk *const chunk = new_chunk(class_of_size(512));
+        void *row[64];
+        void *twice = NULL;
+        assert_int_equal(ebb_chunk_take(chunk, row + 64, 64), 32);
+        for (size_t i = 0; i < COUNT_OF(row); i++)
+            row[i] = downwards ? run_end(chunk->run) - 512 * (i + 1) : chunk->first + 512 * i;
+        assert_int_equal(chunk_put(chunk, info, row + 9, 1, &twice), 1);
+        assert_int_equal(chunk_put(chunk, info, row, COUNT_OF(row), &twice), 32);
+        assert_ptr_equal(twice, row[9]);
+        assert_true(chunk->free == 32 && ebb_chunk_check(chunk));
+        drop_chunk(chunk);
+    }
 }
 
 #define PRODUCERS 4

@@ -23,6 +23,7 @@ static void build_heap(void) {
     blocks_fill(runs + 1, 2, 2 * MIN_RUN_BYTES);
     large = block_new(MAX_RUN_BYTES + 1);
     ebb_free(runs[2].start);
+    ebb_cache_flush_class(ebb_thread_cache, class_of_size(2 * MIN_RUN_BYTES));
     ebb_free(small[1].start);
     assert_true(ebb_check());
 }
@@ -110,6 +111,9 @@ TEST(damage_to_runs_and_the_ledger_is_reported) {
         FLAW(free_run->link.prev, 8),
         FLAW(spare->use, RUN_SPARE),
         FLAW(ebb_shards[spare->home].spares.bytes, PAGE_BYTES),
+        FLAW(map_unit(spare->start)->bin, 64),
+        FLAW(map_unit(runs[1].start)->bin, 64),
+        FLAW(map_unit(runs[1].start)->chunk_end, 16),
         FLAW(group->held, 1),
         FLAW(group->idle, 1),
         FLAW(run->region->idle_pages, 1),

@@ -16,6 +16,7 @@ enum pass { PASS_NONE, PASS_IDLE, PASS_FLUSH, PASS_TRIM, PASS_KINDS };
 #define SCHEDULES (PASS_KINDS * PASS_KINDS * PASS_KINDS * PASS_KINDS)
 
 #define SIZE 64
+#define RUN_SIZE (40 * KIB)
 #define LIVE 24
 
 static size_t schedule; /* a digit for each stop that is still to come */
@@ -41,6 +42,12 @@ static void stop_owner(void) {
     at_shake = ++stops_made < STOPS ? stop_owner : NULL;
 }
 
+static void stop_owner_at_each_step(size_t digits) {
+    schedule = digits;
+    stops_made = 0;
+    stop_owner();
+}
+
 static size_t live_in_class(void) {
     struct ebb_class_stats stats;
     assert_true(ebb_stats_class(class_of_size(SIZE), &stats, sizeof stats));
@@ -63,9 +70,7 @@ static struct block prepare(enum operation operation) {
 
 static void run_schedule(enum operation operation, size_t digits) {
     struct block live[LIVE] = {prepare(operation)};
-    schedule = digits;
-    stops_made = 0;
-    stop_owner();
+    stop_owner_at_each_step(digits);
     if (operation == POP)
         live[1] = block_new(SIZE);
     else
@@ -98,6 +103,39 @@ TEST(a_push_counts_once_wherever_the_owner_stops) {
 
 TEST(an_outgoing_push_counts_once_wherever_the_owner_stops) {
     run_all_schedules(PUSH_OUTGOING);
+}
+
+/* The request is served from the bin of the next larger class. */
+TEST(a_pop_and_a_push_of_a_run_count_once_wherever_the_owner_stops) {
+    actors_take_stage();
+    for (size_t digits = 0; digits < 2 * (size_t)SCHEDULES; digits++) {
+        struct block live[4] = {block_new(RUN_SIZE), block_new(RUN_SIZE)};
+        block_free(&live[0]);
+        stop_owner_at_each_step(digits / 2);
+        if (digits % 2)
+            live[0] = block_new(RUN_SIZE - PAGE_BYTES);
+        else
+            block_free(&live[1]);
+        at_shake = NULL;
+        blocks_fill(live + 2, 2, RUN_SIZE);
+        assert_heap_holds(live, COUNT_OF(live));
+        blocks_free(live, COUNT_OF(live));
+        assert_heap_drains();
+    }
+}
+
+/* The copy and the push come after the pop, which may have to be done again. */
+TEST(a_realloc_moves_a_block_once_wherever_the_owner_stops) {
+    actors_take_stage();
+    for (size_t digits = 0; digits < SCHEDULES; digits++) {
+        struct block live[LIVE] = {prepare(POP), block_new(SIZE / 4)};
+        stop_owner_at_each_step(digits);
+        assert_true(block_resize(&live[1], SIZE));
+        at_shake = NULL;
+        blocks_fill(live + 2, LIVE - 2, SIZE);
+        assert_heap_holds(live, LIVE);
+        blocks_free(live, LIVE);
+    }
 }
 
 static struct block taken_meanwhile;

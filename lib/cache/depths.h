@@ -1,0 +1,43 @@
+/* How deep a bin may be. All of this is for the owner, with the cache's lock held. */
+#ifndef EBB_CACHE_DEPTHS_H
+#define EBB_CACHE_DEPTHS_H
+
+#include "cache/cache.h"
+
+/* Every open bin has at least this, whatever the budget. */
+#define MIN_DEPTH 2
+
+/* Blocks move in batches of about this much, which spreads the cost of a lock or a push. */
+#define TRANSFER_BYTES (32 * KIB)
+
+static inline size_t depth_of(const struct bin *bin) {
+    return ((uintptr_t)bin->ceiling - (uintptr_t)bin->base) / sizeof *bin->base;
+}
+
+static inline size_t space_in(const struct bin *bin) {
+    return depth_of(bin) - bin_count(bin);
+}
+
+/* How many blocks make `bytes`, at most. */
+static inline size_t blocks_in(size_t bytes, uint32_t class) {
+    return (bytes * ebb_classes[class].reciprocal) >> 32;
+}
+
+static inline size_t transfer_count(uint32_t class) {
+    return clamp_size(blocks_in(TRANSFER_BYTES, class), MIN_DEPTH, BATCH_CAPACITY);
+}
+
+/* How many more blocks of the class the budget has room for. */
+size_t ebb_depth_affordable(const struct cache *cache, uint32_t class);
+
+/* Deepens the bin towards `wanted`, as far as the budget allows. */
+void ebb_depth_raise(struct cache *cache, struct bin *bin, uint32_t class, size_t wanted);
+
+/* Opens or deepens a bin that has run dry or, without `miss`, overflowed. */
+void ebb_depth_adapt(struct cache *cache, struct bin *bin, uint32_t class, bool miss);
+
+/* The same for a full outgoing bin, and for a full bin of runs, which may stay shut. */
+void ebb_depth_adapt_outgoing(struct cache *cache, struct bin *bin, uint32_t class);
+void ebb_depth_adapt_runs(struct cache *cache, struct bin *bin, uint32_t class);
+
+#endif

@@ -1,0 +1,113 @@
+/* Runs in the bins of thread caches. */
+#include <string.h>
+
+#include "api/slow.h"
+#include "support/actors.h"
+#include "support/blocks.h"
+#include "support/machine.h"
+#include "support/runner.h"
+
+#define SIZE (96 * KIB)
+#define MANY 400
+
+static struct block blocks[MANY];
+
+/* Returns the start of a block that is now in this thread's bin. */
+static char *cache_one(size_t size) {
+    struct block block = block_new(size);
+    char *const start = block.start;
+    block_free(&block);
+    assert_true(bin_count(bin_of_class(ebb_thread_cache, class_of_size(size))) > 0);
+    return start;
+}
+
+TEST(the_classes_of_runs_are_the_sizes_of_spares) {
+    for (size_t size = MAX_SMALL_BYTES + 1; size <= MAX_BINNED_BYTES; size++) {
+        const uint32_t class = class_of_size(size);
+        assert_true(is_run_class(class) && class < BINNED_CLASSES);
+        assert_int_equal(ebb_classes[class].size, ebb_spares_round(size));
+    }
+}
+
+TEST(a_freed_run_of_any_class_is_cached_counted_and_reused) {
+    actors_take_stage();
+    for (uint32_t class = CLASSES; class < BINNED_CLASSES; class ++) {
+        const size_t size = ebb_classes[class].size;
+        const char *const start = cache_one(size);
+        assert_int_equal(heap_stats().cached_bytes, size);
+        assert_heap_holds(blocks, 0);
+        blocks[0] = block_new(size - 1);
+        assert_ptr_equal(blocks[0].start, start);
+        assert_heap_holds(blocks, 1);
+        block_free(&blocks[0]);
+        assert_heap_drains();
+    }
+}
+
+TEST(a_request_takes_a_cached_run_that_is_a_little_larger_and_no_other) {
+    actors_take_stage();
+    const char *const start = cache_one(SIZE);
+    assert_ptr_not_equal(block_new(SIZE + 1).start, start);
+    assert_ptr_not_equal(block_new(SIZE * 3 / 4).start, start);
+    const struct block block = block_new(SIZE * 5 / 6);
+    assert_true(block.start == start && block.size == SIZE);
+}
+
+TEST(a_thread_that_only_frees_runs_keeps_none) {
+    actors_take_stage();
+    blocks_fill(blocks, 20, SIZE);
+    act_as(1);
+    blocks_free(blocks, 20);
+    assert_int_equal(heap_stats().cached_bytes, 0);
+    assert_heap_drains();
+}
+
+TEST(runs_keep_to_their_own_budget) {
+    uint64_t random = test_seed();
+    actors_take_stage();
+    configure("shards=1");
+    for (size_t step = 0; step < 20 * (size_t)MANY; step++) {
+        void **const slot = (void **)&blocks[random_below(&random, MANY)].start;
+        ebb_free(*slot);
+        *slot = ebb_malloc(MAX_BINNED_BYTES - random_below(&random, 200 * KIB));
+    }
+    assert_in_range(ebb_thread_cache->capacity[BUDGET_RUNS], MIB, 2 * MIB);
+    assert_int_equal(ebb_thread_cache->capacity[BUDGET_BLOCKS], 0);
+    assert_true(ebb_check());
+}
+
+TEST(a_run_that_was_resized_in_place_does_not_return_to_its_old_bin) {
+    actors_take_stage();
+    const char *const start = cache_one(SIZE);
+    blocks[0] = block_new(SIZE);
+    assert_true(block_resize(&blocks[0], SIZE / 2) && blocks[0].start == start);
+    assert_heap_holds(blocks, 1);
+    block_free(&blocks[0]);
+    assert_int_equal(heap_stats().cached_bytes, 0);
+    assert_heap_drains();
+}
+
+/* A tag that stayed would send the block's next free on a search of every cache. */
+TEST(a_run_loses_its_tag_on_the_way_through_the_spares) {
+    actors_take_stage();
+    const char *const start = cache_one(SIZE);
+    ebb_cache_flush_class(ebb_thread_cache, class_of_size(SIZE));
+    assert_ptr_equal(ebb_malloc(SIZE), start);
+    assert_false(has_tag(start, tag_of(ebb_secret, start)));
+}
+
+TEST(a_live_run_that_holds_its_own_tag_is_freed_without_a_report) {
+    actors_take_stage();
+    cache_one(SIZE);
+    uint64_t *const words = ebb_malloc(SIZE);
+    words[1] = tag_of(ebb_secret, words);
+    assert_int_equal(ebb_usable_size(words), SIZE);
+    ebb_free(words);
+    assert_heap_drains();
+}
+
+TEST(a_fresh_run_is_handed_out_untouched) {
+    actors_take_stage();
+    configure("huge_pages=off");
+    assert_int_equal(machine_resident_bytes(ebb_malloc(MAX_BINNED_BYTES), MAX_BINNED_BYTES), 0);
+}
