@@ -100,10 +100,12 @@ static void *allocate_small(struct order *order, size_t size) {
 }
 
 static struct run *allocate_run(struct order *order, size_t size, size_t alignment, bool zeros,
-                                bool for_bins) {
+                                bool sampled) {
     size = align_up(max_size(size, MIN_RUN_BYTES), PAGE_BYTES);
     struct request request = {.size = size <= MAX_SPARE_BYTES ? ebb_spares_round(size) : size,
                               .alignment = max_size(alignment, PAGE_BYTES),
+                              .for_bin =
+                                  !sampled && size <= MAX_BINNED_BYTES && alignment <= PAGE_BYTES,
                               .for_zeros = zeros};
     struct run *const run = ebb_persist(attempt_run, &request, order, true);
     if (!run)
@@ -113,7 +115,7 @@ static struct run *allocate_run(struct order *order, size_t size, size_t alignme
     if (zeros && request.dirty_from < size)
         ebb_pages_clear(run, request.dirty_from, min_size(request.dirty_to, size));
     /* Memory that has been used before may bear an old tag. */
-    if (for_bins && ebb_spares_bin_run(run) && !zeros && request.dirty_from < request.dirty_to)
+    if (!zeros && request.dirty_from < request.dirty_to && run_is_binned(run))
         hand_out(run->start, run->size);
     return run;
 }
@@ -121,7 +123,7 @@ static struct run *allocate_run(struct order *order, size_t size, size_t alignme
 static COLD void *allocate_sampled(struct order *order, size_t size, size_t alignment, bool zeros,
                                    const void *caller) {
     if (alignment > sizeof(struct prefix) || size > MAX_SMALL_BYTES - sizeof(struct prefix)) {
-        struct run *const run = allocate_run(order, size, alignment, zeros, false);
+        struct run *const run = allocate_run(order, size, alignment, zeros, true);
         if (run)
             run->sample = ebb_sample(size, caller);
         return run ? run->start : NULL;
@@ -149,8 +151,7 @@ static ALWAYS_INLINE void *allocate(size_t size, size_t alignment, bool zeros,
     } else if (size <= MAX_SMALL_BYTES && alignment <= UNIT_BYTES) {
         block = allocate_small(&order, size);
     } else {
-        const struct run *const run =
-            allocate_run(&order, size, alignment, zeros, alignment <= PAGE_BYTES);
+        const struct run *const run = allocate_run(&order, size, alignment, zeros, false);
         block = run ? run->start : NULL;
     }
     ebb_call_end(caller, order.moved);
@@ -159,7 +160,7 @@ static ALWAYS_INLINE void *allocate(size_t size, size_t alignment, bool zeros,
     return block;
 }
 
-static NOINLINE void *allocate_unbinned(size_t size, size_t alignment, const void *caller) {
+static NOINLINE void *allocate_slowly(size_t size, size_t alignment, const void *caller) {
     return allocate(size, alignment, false, SAMPLE_IF_DUE, caller);
 }
 
@@ -173,7 +174,7 @@ static NOINLINE void *attend_fully(size_t size, uint32_t class, void *block, siz
     struct cache *const cache = ebb_thread_cache;
     if (cache_attention(cache) & ATTENTION_CLOSED) {
         if (!ebb_cache_confirm(cache, bin_of_class(cache, class)))
-            return ebb_allocate(size, alignment, caller);
+            return allocate_slowly(size, alignment, caller);
         ebb_call_begin();
         ebb_call_end(caller, 0);
     }
@@ -191,7 +192,7 @@ void *ebb_allocate(size_t size, size_t alignment, const void *caller) {
     struct cache *const cache = ebb_thread_cache;
     if (size <= MAX_SMALL_BYTES || size > MAX_BINNED_BYTES || alignment > PAGE_BYTES ||
         cache == &ebb_no_cache)
-        return allocate_unbinned(size, alignment, caller);
+        return allocate_slowly(size, alignment, caller);
     const uint32_t first = class_of_size(size);
     for (uint32_t class = first; class < min_size(first + RUN_SIZES_TRIED, BINNED_CLASSES);
          class ++) {
@@ -203,7 +204,7 @@ void *ebb_allocate(size_t size, size_t alignment, const void *caller) {
         return hand_out(block, ebb_classes[class].size);
     }
     bin_of_class(cache, first)->last_was_miss = true;
-    return allocate_unbinned(size, alignment, caller);
+    return allocate_slowly(size, alignment, caller);
 }
 
 /* While the profiler is on, every allocation comes this way. */

@@ -80,10 +80,10 @@ struct run *ebb_spares_take_block(uint8_t shard, struct request *request);
 /* Frees a block's run. Returns false, and does nothing, if it is free already. */
 bool ebb_spares_give_block(struct run *run);
 
-/* A binned run is one that the address map lets free push like a small block. It stays so until it
- * is unbinned or reaches the spares, and must keep its size and get no sample meanwhile. The first
- * call returns false if the run has no class's size. */
-bool ebb_spares_bin_run(const struct run *run);
+/* A binned run is one that the address map lets free push like a small block. A request `for_bin`
+ * gets one if the run has a class's size. It stays so until it reaches the spares or is unbinned,
+ * and must keep its size and get no sample meanwhile. Its holder may read the map's entry, and
+ * changes it under the lock of the run's home, for the sake of validation. */
 void ebb_spares_unbin_run(const struct run *run);
 
 static inline bool run_is_binned(const struct run *run) {

@@ -98,15 +98,16 @@ size_t ebb_chunk_take(struct chunk *chunk, void **end, size_t count) {
         const uint32_t index = lowest_bit(chunk->summary);
         char *const base = chunk->first + (size_t)index * 64 * size;
         uint64_t word = chunk->bits[index];
-        if ((word | (word - 1)) == UINT64_MAX) {
-            /* All free from some block on, as in a new chunk: a loop that can be vectorised. */
-            const uint32_t low = lowest_bit(word);
-            const size_t taken = min_size(64 - low, (size_t)(out - stop));
+        const uint32_t low = lowest_bit(word);
+        const uint64_t rest = ((word | (word - 1)) + 1) & word; /* without its lowest row of ones */
+        if (rest == 0) {
+            /* One row, as in a new chunk: a loop that can be vectorised. */
+            const size_t taken = min_size(highest_bit(word) + 1 - low, (size_t)(out - stop));
             char *block = base + (low + taken) * size;
             out -= taken;
             for (size_t i = 0; i < taken; i++)
                 out[i] = block -= size;
-            word = low + taken < 64 ? UINT64_MAX << (low + taken) : 0;
+            word &= ~bit_range(low, (uint32_t)taken);
         } else {
             do {
                 *--out = base + lowest_bit(word) * size;

@@ -123,8 +123,22 @@ bool ebb_spares_fetch(uint8_t shard, uint32_t class, enum chunk_length length,
     return ebb_pages_take_chunks(request, max_size(bytes / request->size, 1), fetched) > 0;
 }
 
-static struct run *take_spare_block(struct spares *spares, size_t size) {
-    const size_t first = block_list(size);
+/* The caller holds the lock of the run's home. */
+static void bin_run(const struct run *run) {
+    if (run->size <= MAX_SMALL_BYTES || run->size > MAX_BINNED_BYTES)
+        return;
+    const uint32_t class = class_of_size(run->size);
+    if (ebb_classes[class].size != run->size)
+        return;
+    struct unit *const unit = map_unit(run->start);
+    unit->chunk_end = (uint32_t)(uintptr_t)run->start;
+    unit->bin = (uint16_t)BIN_OFFSET(class);
+    unit->class = (uint8_t) class;
+    atomic_store_explicit(&unit->home, run->home, memory_order_relaxed);
+}
+
+static struct run *take_spare_block(struct spares *spares, const struct request *request) {
+    const size_t first = block_list(request->size);
     struct run *run = NULL;
     lock_acquire(&spares->lock, RANK_SHARD);
     for (size_t list = first; list < min_size(first + RUN_SIZES_TRIED, COUNT_OF(spares->lists));
@@ -132,6 +146,8 @@ static struct run *take_spare_block(struct spares *spares, size_t size) {
         if (spares->lists[list]) {
             run = remove_run(spares, &spares->lists[list]);
             run->use = RUN_BLOCK;
+            if (request->for_bin)
+                bin_run(run);
             break;
         }
     }
@@ -140,8 +156,9 @@ static struct run *take_spare_block(struct spares *spares, size_t size) {
 }
 
 struct run *ebb_spares_take_block(uint8_t shard, struct request *request) {
+    struct spares *const spares = &ebb_shards[shard].spares;
     struct run *run = request->size <= MAX_SPARE_BYTES && request->alignment == PAGE_BYTES
-                          ? take_spare_block(&ebb_shards[shard].spares, request->size)
+                          ? take_spare_block(spares, request)
                           : NULL;
     if (run) {
         request->dirty_from = 0;
@@ -149,28 +166,24 @@ struct run *ebb_spares_take_block(uint8_t shard, struct request *request) {
         return run;
     }
     run = ebb_pages_take_block(request);
-    if (run)
-        run->home = shard;
+    if (!run)
+        return NULL;
+    run->home = shard;
+    if (request->for_bin) {
+        lock_acquire(&spares->lock, RANK_SHARD);
+        bin_run(run);
+        lock_release(&spares->lock, RANK_SHARD);
+    }
     return run;
 }
 
-bool ebb_spares_bin_run(const struct run *run) {
-    if (!run->region || run->size <= MAX_SMALL_BYTES || run->size > MAX_BINNED_BYTES)
-        return false;
-    const uint32_t class = class_of_size(run->size);
-    if (ebb_classes[class].size != run->size)
-        return false;
-    struct unit *const unit = map_unit(run->start);
-    unit->chunk_end = (uint32_t)(uintptr_t)run->start;
-    unit->bin = (uint16_t)BIN_OFFSET(class);
-    unit->class = (uint8_t) class;
-    atomic_store_explicit(&unit->home, run->home, memory_order_relaxed);
-    return true;
-}
-
 void ebb_spares_unbin_run(const struct run *run) {
-    if (run_is_binned(run))
-        map_unit(run->start)->bin = 0;
+    if (!run_is_binned(run))
+        return;
+    struct spares *const spares = &ebb_shards[run->home].spares;
+    lock_acquire(&spares->lock, RANK_SHARD);
+    map_unit(run->start)->bin = 0;
+    lock_release(&spares->lock, RANK_SHARD);
 }
 
 bool ebb_spares_give_block(struct run *run) {
@@ -180,7 +193,8 @@ bool ebb_spares_give_block(struct run *run) {
     const bool was_live = run->use == RUN_BLOCK;
     if (was_live) {
         run->use = RUN_SPARE;
-        ebb_spares_unbin_run(run);
+        if (run_is_binned(run))
+            map_unit(run->start)->bin = 0;
         /* No aligned request takes a spare, so those would only hold up their places. */
         if (run->size <= MAX_SPARE_BYTES && !run->is_over_aligned)
             push(spares, block_list(run->size), run);

@@ -59,6 +59,7 @@ struct request {
     size_t size;      /* whole pages */
     size_t alignment; /* a power of two, a page at least */
     bool for_chunk;
+    bool for_bin;   /* see central.h */
     bool for_zeros; /* calloc's */
     /* If false, a request that would take the heap past its allowance of fresh pages fails, so
      * that the caller can first gather what caches hold. */

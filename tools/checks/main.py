@@ -37,7 +37,8 @@ def tested(*builds: Build) -> list[Stage]:
 
 
 def compare(report: Report) -> None:
-    report.check("tools/compare --smoke", run([ROOT / "tools" / "compare", "--smoke"]))
+    report.check("tools/compare --smoke", run([ROOT / "tools" / "compare", "--smoke",
+                                               "--build-dir", RELEASE.folder]))
 
 
 def linted(analyser_steps: int) -> list[Stage]:
