@@ -9,9 +9,11 @@
 #include "pages/pages.h"
 #include "pages/usage.h"
 
-/* Below this size of the heap, one half-used huge page would be a large share of it. Chunks that
- * cover the first 2 MiB have about this much in use. */
-#define MIN_HEAP_BYTES (3 * MIB / 2)
+/* Below this size of the heap, one half-used huge page would be a large share of it. */
+#define MIN_HEAP_BYTES (2 * MIB)
+
+/* Chunks that cover as much may have this much left untouched, in the last one of each class. */
+#define UNTOUCHED_CHUNK_BYTES (768 * KIB)
 
 /* Until the heap is ample, chunks open a huge page only if they used up the last one this soon. A
  * heap that creeps may well stop, and its page faults are too few to matter. */
@@ -64,14 +66,14 @@ static bool huge_pages_suit(size_t size) {
 }
 
 bool ebb_density_of_chunks(void) {
-    return huge_pages_suit(0);
+    return huge_pages_suit(UNTOUCHED_CHUNK_BYTES);
 }
 
 bool ebb_density_of_next_chunks(void) {
 
-    const bool brisk = age_of(opened_at) < BRISK_MILLISECONDS;
+    const bool brisk = opened_at == 0 || age_of(opened_at) < BRISK_MILLISECONDS;
     opened_at = heap_time();
-    return huge_pages_suit(0) && (brisk || gauge(GAUGE_RESIDENT) >= AMPLE_HEAP_BYTES);
+    return ebb_density_of_chunks() && (brisk || gauge(GAUGE_RESIDENT) >= AMPLE_HEAP_BYTES);
 }
 
 static bool can_probe(void) {
