@@ -31,7 +31,7 @@ class Effort:
     heaps_mib: tuple[int, ...]
 
 
-FULL = Effort("full", rounds=5, scale=1, latency_rounds=2, latency_seconds=3, settle_seconds=5,
+FULL = Effort("full", rounds=5, scale=1, latency_rounds=5, latency_seconds=3, settle_seconds=5,
               waves=7, wave_gap_seconds=2, heaps_mib=(100, 1024, 10240))
 QUICK = Effort("quick", rounds=2, scale=0.25, latency_rounds=1, latency_seconds=2.5,
                settle_seconds=5, waves=4, wave_gap_seconds=2, heaps_mib=(100, 1024))

@@ -6,6 +6,7 @@ import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
+from typing import Any
 
 from .allocators import Allocator
 from .contest import Contest, Progress
@@ -108,21 +109,27 @@ def measure_waves(contest: Contest) -> None:
 def measure_scaling(contest: Contest) -> None:
     # Pages that went back would fault when they are used again.
     allocator = contest.ours.with_options("decay=off")
-    trials = [(shape, heap_mib) for shape in ("blocks", "runs") if contest.wants(f"scaling-{shape}")
-              for heap_mib in contest.effort.heaps_mib]
-    progress = Progress("scaling", len(trials))
-    for shape, heap_mib in trials:
+    reports: dict[tuple[str, int], list[dict[str, Any]]] = {}
+    for shape in ("blocks", "runs"):
+        for heap_mib in contest.effort.heaps_mib if contest.wants(f"scaling-{shape}") else ():
+            if heap_mib / 1024 * SCALING_RESIDENT_SHARE > memory_gib("MemAvailable"):
+                contest.skip(f"scaling-{shape} at {heap_mib} MiB: too little memory is available")
+            else:
+                reports[shape, heap_mib] = []
+    # The heaps take turns, so that a slow spell of the machine does not fall on one of them.
+    progress = Progress("scaling", contest.effort.rounds * len(reports))
+    for shape, heap_mib in contest.effort.rounds * list(reports):
         what = f"scaling-{shape} at {heap_mib} MiB"
         progress.step(what)
-        if heap_mib / 1024 * SCALING_RESIDENT_SHARE > memory_gib("MemAvailable"):
-            contest.skip(f"{what}: too little memory is available")
-            continue
         with contest.attempt(what):
             output, _ = run([contest.program("scaling"), shape, str(heap_mib)], allocator.preload())
             report = json.loads(output)
             allocator.confirm(report["malloc"])
-            clean = report["clean_slice_ns"]
+            reports[shape, heap_mib].append(report)
+    for (shape, heap_mib), rounds in reports.items():
+        clean = [ns for report in rounds for ns in report["clean_slice_ns"]]
+        if rounds:
             contest.results["scaling"].append(Scaling(
-                shape=shape, heap_mib=heap_mib, holes=report["holes"],
-                clean_share=len(clean) / report["slices"],
-                call_ns=lower_quartile(clean) / report["calls_in_slice"] if clean else None))
+                shape=shape, heap_mib=heap_mib, holes=rounds[0]["holes"],
+                clean_share=len(clean) / sum(report["slices"] for report in rounds),
+                call_ns=lower_quartile(clean) / rounds[0]["calls_in_slice"] if clean else None))

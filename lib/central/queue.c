@@ -4,7 +4,7 @@
 
 #include "base/counts.h"
 
-/* liburcu's push and pop are full barriers, which ThreadSanitizer cannot see inside a library
+/* liburcu's push and detaching are full barriers, which ThreadSanitizer cannot see inside a library
  * that it has not instrumented. These two restate the ordering for each batch. */
 #if EBB_TSAN
 #include <sanitizer/tsan_interface.h>
@@ -25,8 +25,17 @@ static void set_length(struct queue *queue, uint32_t length) {
     atomic_store_explicit(&queue->length, length, memory_order_relaxed);
 }
 
+static struct cds_wfs_node *detached(const struct queue *queue) {
+    return atomic_load_explicit(&queue->detached, memory_order_relaxed);
+}
+
+static void set_detached(struct queue *queue, struct cds_wfs_node *node) {
+    atomic_store_explicit(&queue->detached, node, memory_order_relaxed);
+}
+
 void ebb_queue_init(struct queue *queue) {
     __cds_wfs_init(&queue->stack);
+    set_detached(queue, NULL);
 }
 
 void ebb_queue_push(struct queue *queue, struct batch *batch) {
@@ -36,13 +45,18 @@ void ebb_queue_push(struct queue *queue, struct batch *batch) {
     shake();
     const bool had_others = cds_wfs_push(stack_of(queue), &batch->node);
     shake();
-    set_length(queue, had_others ? queue_length(queue) + 1 : 1);
+    set_length(queue, had_others || detached(queue) ? queue_length(queue) + 1 : 1);
 }
 
 struct batch *ebb_queue_pop(struct queue *queue) {
     shake();
-    struct cds_wfs_node *const node = __cds_wfs_pop_nonblocking(stack_of(queue));
-    if (node == CDS_WFS_WOULDBLOCK)
+    if (!detached(queue) && !cds_wfs_empty(stack_of(queue))) {
+        tally(COUNT_ATOMIC);
+        set_detached(queue, cds_wfs_first(__cds_wfs_pop_all(stack_of(queue))));
+    }
+    struct cds_wfs_node *const node = detached(queue);
+    struct cds_wfs_node *const next = node ? cds_wfs_next_nonblocking(node) : NULL;
+    if (next == CDS_WFS_WOULDBLOCK)
         return NULL;
     const uint32_t length = queue_length(queue);
     if (length > 0)
@@ -50,11 +64,11 @@ struct batch *ebb_queue_pop(struct queue *queue) {
     if (!node)
         return NULL;
     struct batch *const batch = CONTAINER_OF(node, struct batch, node);
-    tally(COUNT_ATOMIC);
+    set_detached(queue, next);
     NOTE_POP(batch);
     return batch;
 }
 
 bool ebb_queue_is_empty(struct queue *queue) {
-    return cds_wfs_empty(stack_of(queue));
+    return !detached(queue) && cds_wfs_empty(stack_of(queue));
 }

@@ -1,7 +1,9 @@
 /* Return queues: batches of freed blocks on their way to their home shard.
  *
  * Any thread pushes, without a lock. Pops are made under the lock of the queue's class. The queue
- * is liburcu's wait-free stack, so the newest batch, likeliest to be in a cache, is reused first.
+ * is liburcu's wait-free stack. A pop detaches all of it in one step, and the pops that follow use
+ * up those batches without disturbing the pushers: newest first, which is likeliest to be in a
+ * cache.
  */
 #ifndef EBB_CENTRAL_QUEUE_H
 #define EBB_CENTRAL_QUEUE_H
@@ -22,6 +24,8 @@ struct batch {
 
 struct queue {
     struct __cds_wfs_stack stack;
+    /* Written under the lock. A relaxed read without it only tells whether there is any. */
+    _Atomic(struct cds_wfs_node *) detached;
     /* An estimate that only bounds the queue, so it is kept with relaxed loads and stores and may
      * lose an update. It is corrected whenever the queue is found empty. */
     _Atomic uint32_t length;
@@ -30,7 +34,7 @@ struct queue {
 void ebb_queue_init(struct queue *queue);
 void ebb_queue_push(struct queue *queue, struct batch *batch);
 
-/* NULL if the queue is empty, or if its newest push is only half done. */
+/* NULL if the queue is empty, or if the push of its next batch is only half done. */
 struct batch *ebb_queue_pop(struct queue *queue);
 
 /* Needs no lock. */

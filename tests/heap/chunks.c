@@ -224,11 +224,11 @@ TEST(a_half_done_push_blocks_nobody_and_loses_nothing) {
     three[1].node.next = NULL;
     assert_null(ebb_queue_pop(&queue));
     ebb_queue_push(&queue, &three[2]);
-    assert_ptr_equal(ebb_queue_pop(&queue), &three[2]);
-    assert_null(ebb_queue_pop(&queue));
+    assert_true(!ebb_queue_pop(&queue) && !ebb_queue_is_empty(&queue));
     three[1].node.next = &three[0].node;
     assert_ptr_equal(ebb_queue_pop(&queue), &three[1]);
     assert_ptr_equal(ebb_queue_pop(&queue), &three[0]);
+    assert_ptr_equal(ebb_queue_pop(&queue), &three[2]);
 }
 
 static void *produce(void *row) {
