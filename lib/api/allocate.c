@@ -102,10 +102,11 @@ static void *allocate_small(struct order *order, size_t size) {
 static struct run *allocate_run(struct order *order, size_t size, size_t alignment, bool zeros,
                                 bool sampled) {
     size = align_up(max_size(size, MIN_RUN_BYTES), PAGE_BYTES);
+    /* A block that is aligned to a page may get a guard page, where no tag could be read. */
     struct request request = {.size = size <= MAX_SPARE_BYTES ? ebb_spares_round(size) : size,
                               .alignment = max_size(alignment, PAGE_BYTES),
                               .for_bin =
-                                  !sampled && size <= MAX_BINNED_BYTES && alignment <= PAGE_BYTES,
+                                  !sampled && size <= MAX_BINNED_BYTES && alignment < PAGE_BYTES,
                               .for_zeros = zeros};
     struct run *const run = ebb_persist(attempt_run, &request, order, true);
     if (!run)
@@ -114,8 +115,12 @@ static struct run *allocate_run(struct order *order, size_t size, size_t alignme
     unpoison(run->start, run->size);
     if (zeros && request.dirty_from < size)
         ebb_pages_clear(run, request.dirty_from, min_size(request.dirty_to, size));
+    if (zeros || !run_is_binned(run))
+        return run;
+    if (order->cache)
+        bin_of_class(order->cache, class_of_size(run->size))->last_was_miss = true;
     /* Memory that has been used before may bear an old tag. */
-    if (!zeros && request.dirty_from < request.dirty_to && run_is_binned(run))
+    if (request.dirty_from < request.dirty_to)
         hand_out(run->start, run->size);
     return run;
 }
@@ -190,7 +195,7 @@ static NOINLINE void *attend_fully(size_t size, uint32_t class, void *block, siz
 /* The bins of runs are looked at here, which keeps their sizes out of the fast path's table. */
 void *ebb_allocate(size_t size, size_t alignment, const void *caller) {
     struct cache *const cache = ebb_thread_cache;
-    if (size <= MAX_SMALL_BYTES || size > MAX_BINNED_BYTES || alignment > PAGE_BYTES ||
+    if (size <= MAX_SMALL_BYTES || size > MAX_BINNED_BYTES || alignment >= PAGE_BYTES ||
         cache == &ebb_no_cache)
         return allocate_slowly(size, alignment, caller);
     const uint32_t first = class_of_size(size);
@@ -203,7 +208,7 @@ void *ebb_allocate(size_t size, size_t alignment, const void *caller) {
             return attend_fully(size, class, block, alignment, caller);
         return hand_out(block, ebb_classes[class].size);
     }
-    bin_of_class(cache, first)->last_was_miss = true;
+
     return allocate_slowly(size, alignment, caller);
 }
 

@@ -67,7 +67,7 @@ bool ebb_configure(const char *options) {
 bool ebb_check(void) {
     begin();
     ebb_reclaim_lock();
-    ebb_central_drain_queues(0, PROGRAM_CLASSES);
+    ebb_central_drain_queues();
     ebb_registry_lock();
     bool sound = ebb_central_check() && ebb_large_check();
     ebb_registry_unlock();

@@ -70,7 +70,8 @@ static ALWAYS_INLINE const struct unit *unit_of_small(const void *block) {
                : NULL;
 }
 
-/* Whether the pointer starts a small block that bears no tag. `bin` is the one that the unit names.
+/* Whether the pointer starts a small block or a binned run, and that bears no tag. `bin` is the one
+ * that the unit names.
  */
 static ALWAYS_INLINE bool is_plainly_live(const struct cache *cache, const struct unit *unit,
                                           const struct bin *bin, const void *block) {

@@ -17,7 +17,7 @@ static COLD bool is_really_free(const void *block, uint32_t class) {
     ebb_reclaim_lock();
     bool found = ebb_caches_hold(class, block);
     if (!found) {
-        ebb_central_drain_queues(class, 1);
+        ebb_central_drain_class(class);
         /* A refill may have taken it in the meantime. */
         found = ebb_central_is_free(block) || ebb_caches_hold(class, block);
     }

@@ -101,7 +101,7 @@ void *ebb_resize(void *block, size_t size, const void *caller) {
         return resize_any(block, size, caller);
     const struct unit *const unit = &cache->window.units[index];
     struct bin *const bin = bin_at(cache, unit->bin);
-    if (UNLIKELY(!is_plainly_live(cache, unit, bin, block)))
+    if (UNLIKELY(is_run_class(unit->class) || !is_plainly_live(cache, unit, bin, block)))
         return resize_any(block, size, caller);
     const size_t usable = ebb_classes[unit->class].size;
     if (still_suits(usable, size))

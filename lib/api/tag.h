@@ -1,5 +1,6 @@
-/* The tag that marks a small block as free: a secret mixed with the block's address, in its second
- * word. A tag is a suspicion and not a verdict, since a live block may hold any bytes. */
+/* The tag that marks a small block or a binned run as free: a secret mixed with the block's
+ * address, in its second word. A tag is a suspicion and not a verdict, since a live block may hold
+ * any bytes. */
 #ifndef EBB_API_TAG_H
 #define EBB_API_TAG_H
 

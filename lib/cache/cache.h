@@ -45,7 +45,7 @@ enum budget { BUDGET_BLOCKS, BUDGET_RUNS, BUDGETS };
 #define CACHE_BYTES (256 * KIB)
 
 struct cache {
-    /* Where the address map leads free for anything but a small block. It stays all zero. */
+    /* Where the address map leads free for anything that it must not push. It stays all zero. */
     _Alignas(CACHE_LINE) struct bin no_bin;
 
     /* Written under the lock. Relaxed loads suffice: see handover.c. */

@@ -52,8 +52,11 @@ void ebb_central_dissolve(uint32_t class, void **blocks, size_t count);
 bool ebb_central_has_room(uint8_t shard, uint32_t class);
 void ebb_central_send(uint8_t shard, uint32_t class, struct batch *batch);
 
-/* Dissolves every waiting batch of so many classes from `first` on. */
-void ebb_central_drain_queues(uint32_t first, uint32_t classes);
+/* Dissolves every waiting batch of a class. */
+void ebb_central_drain_class(uint32_t class);
+
+/* The same for all classes, but it may pass over a queue that a refill is just taking from. */
+void ebb_central_drain_queues(void);
 
 /* A block that the bitmaps found to be freed twice. Relaxed: only the address is passed on. */
 extern INTERNAL _Atomic(void *) ebb_freed_twice;

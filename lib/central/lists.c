@@ -241,7 +241,7 @@ void ebb_central_send(uint8_t shard, uint32_t class, struct batch *batch) {
 
 static void drain_queue(struct central *central, uint32_t class) {
     /* Bounded, since other threads may keep pushing. Each can overshoot the length by a batch. */
-    for (size_t i = 0; i < KIB && !ebb_queue_is_empty(&central->queue); i++) {
+    for (size_t i = 0; i < KIB; i++) {
         lock_acquire(&central->lock, RANK_CLASS);
         struct batch *const batch = ebb_queue_pop(&central->queue);
         central->batches += batch != NULL;
@@ -254,11 +254,18 @@ static void drain_queue(struct central *central, uint32_t class) {
     }
 }
 
-void ebb_central_drain_queues(uint32_t first, uint32_t classes) {
+void ebb_central_drain_class(uint32_t class) {
     const uint32_t shards = ebb_shard_count();
     for (uint32_t shard = 0; shard < shards; shard++)
-        for (uint32_t class = first; class < first + classes; class ++)
-            drain_queue(central_of(shard, class), class);
+        drain_queue(central_of(shard, class), class);
+}
+
+void ebb_central_drain_queues(void) {
+    const uint32_t shards = ebb_shard_count();
+    for (uint32_t shard = 0; shard < shards; shard++)
+        for (uint32_t class = 0; class < PROGRAM_CLASSES; class ++)
+            if (!ebb_queue_is_empty(&central_of(shard, class)->queue))
+                drain_queue(central_of(shard, class), class);
 }
 
 static struct central *lock_home(const struct chunk *chunk) {

@@ -37,7 +37,7 @@ void ebb_queue_push(struct queue *queue, struct batch *batch);
 /* NULL if the queue is empty, or if the push of its next batch is only half done. */
 struct batch *ebb_queue_pop(struct queue *queue);
 
-/* Needs no lock. */
+/* Without the lock, a queue looks empty for a moment while a pop detaches its batches. */
 bool ebb_queue_is_empty(struct queue *queue);
 
 static inline uint32_t queue_length(const struct queue *queue) {

@@ -60,6 +60,10 @@ bool ebb_os_commit(void *address, size_t size) {
     return call_on_range(SYS_mprotect, address, size, PROT_READ | PROT_WRITE);
 }
 
+void ebb_os_make_read_only(void *address, size_t size) {
+    call_on_range(SYS_mprotect, address, size, PROT_READ);
+}
+
 void *ebb_os_remap(void *address, size_t size, size_t new_size) {
     return as_address(ebb_kernel_call(SYS_mremap, (long)address, (long)size, (long)new_size,
                                       MREMAP_MAYMOVE, 0, 0));

@@ -17,6 +17,9 @@ void *ebb_os_reserve(size_t size, size_t alignment);
 /* Turns part of a reservation into memory as from ebb_os_map. */
 bool ebb_os_commit(void *address, size_t size);
 
+/* Until it is committed again. If the kernel refuses, it stays writable. */
+void ebb_os_make_read_only(void *address, size_t size);
+
 /* Resizes a mapping, moving its pages elsewhere if need be. Returns its address, or NULL. */
 void *ebb_os_remap(void *address, size_t size, size_t new_size);
 

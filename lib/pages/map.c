@@ -6,8 +6,9 @@
 
 _Atomic(struct leaf *) ebb_map_root[(size_t)1 << (ADDRESS_BITS - LEAF_SHIFT)];
 
-/* The kernel maps downwards from about where the window's own table lands. The table is address
- * space only, until the heap gets there: 2 MiB of it. */
+/* The kernel maps downwards from about where the window's own table lands. The table is 8 MiB
+ * of address space, and read-only until a region needs part of it: mlockall would fault in what
+ * can be written. */
 #define WINDOW_BYTES (16 * GIB)
 #define WINDOW_BYTES_ABOVE GIB
 
@@ -17,8 +18,23 @@ void ebb_map_open_window(void) {
     const size_t count = WINDOW_BYTES / UNIT_BYTES;
     struct unit *const units = ebb_metadata_map(count * sizeof *units, 0);
     const uintptr_t end = max_size((uintptr_t)units + WINDOW_BYTES_ABOVE, WINDOW_BYTES);
-    if (units)
-        ebb_map_window = (struct window){units, (end >> UNIT_SHIFT) - count, count};
+    if (!units)
+        return;
+    ebb_os_make_read_only(units, count * sizeof *units);
+    ebb_map_window = (struct window){units, (end >> UNIT_SHIFT) - count, count};
+}
+
+bool ebb_map_admit_units(const char *start, size_t size) {
+    const struct window *const window = &ebb_map_window;
+    const uintptr_t low = max_size((uintptr_t)start >> UNIT_SHIFT, window->first);
+    const uintptr_t high =
+        min_size(((uintptr_t)start + size) >> UNIT_SHIFT, window->first + window->count);
+    if (low >= high)
+        return true;
+    const size_t page = ebb_kernel_page_size();
+    const size_t from = align_down((low - window->first) * sizeof(struct unit), page);
+    const size_t to = align_up((high - window->first) * sizeof(struct unit), page);
+    return ebb_os_commit((char *)window->units + from, to - from);
 }
 
 /* Leaves hold nothing but the kernel's zeros when they change hands. Acquire and release below

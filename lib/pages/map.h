@@ -58,6 +58,9 @@ void ebb_map_open_window(void);
 /* Makes the leaves for a range. Returns false if there is no memory for them. */
 bool ebb_map_cover(const char *start, size_t size);
 
+/* Lets the units of a covered region be written. Returns false if the kernel refuses. */
+bool ebb_map_admit_units(const char *start, size_t size);
+
 /* For a mapping whose address is not known until it is too late to fail: borrow a leaf first,
  * which may give NULL, and then cover the address with it. */
 struct leaf *ebb_map_borrow_leaf(void);

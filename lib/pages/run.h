@@ -10,7 +10,7 @@
 #define PAGE_BYTES (4 * KIB)
 #define HUGE_BYTES (2 * MIB)
 
-/* A run in use is never smaller, which lets the address map get by with one slot for as much. */
+/* No run for a block is smaller. */
 #define MIN_RUN_BYTES (32 * KIB)
 
 /* Larger blocks have mappings of their own: moving them by mremap beats copying. */

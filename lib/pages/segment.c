@@ -28,8 +28,9 @@ static struct region *reserve(size_t size) {
     char *const base = ebb_os_reserve(size, HUGE_BYTES);
     if (!base)
         return NULL;
-    struct region *const region =
-        ebb_map_cover(base, size) ? ebb_metadata_map(descriptor_bytes(size), 0) : NULL;
+    struct region *const region = ebb_map_cover(base, size) && ebb_map_admit_units(base, size)
+                                      ? ebb_metadata_map(descriptor_bytes(size), 0)
+                                      : NULL;
     if (!region) {
         ebb_os_unmap(base, size);
         return NULL;

@@ -111,7 +111,7 @@ static void adapt_delay(void) {
 /* Moves free memory down from caches, queues and spares. Returns true if caches hold more. */
 static bool gather(enum handover mode) {
     const bool pending = ebb_caches_hand_over(mode);
-    ebb_central_drain_queues(0, PROGRAM_CLASSES);
+    ebb_central_drain_queues();
     ebb_spares_flush(false);
     return pending;
 }

@@ -30,7 +30,7 @@ static struct ebb_class_stats describe(uint32_t class, struct class_totals total
 struct ebb_class_stats ebb_stats_gather_class(uint32_t class) {
     size_t cached = 0;
     ebb_reclaim_lock();
-    ebb_central_drain_queues(class, 1);
+    ebb_central_drain_class(class);
     ebb_caches_count(class, 1, &cached);
     const struct class_totals totals = ebb_central_totals(class);
     ebb_reclaim_unlock();
@@ -42,7 +42,7 @@ static size_t add_classes(struct ebb_stats *stats) {
     size_t cached[BINNED_CLASSES] = {0};
     size_t chunk_bytes = 0;
     size_t run_bytes = 0;
-    ebb_central_drain_queues(0, PROGRAM_CLASSES);
+    ebb_central_drain_queues();
     ebb_caches_count(0, BINNED_CLASSES, cached);
     for (uint32_t class = CLASSES; class < BINNED_CLASSES; class ++)
         run_bytes += cached[class] * ebb_classes[class].size;

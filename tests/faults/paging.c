@@ -65,6 +65,8 @@ CASE_WITH(mlockall_faults_in_no_whole_reservation, .variants = 2) {
     const size_t before = resident_bytes();
     void *const early = variant ? chain_take(24 * MIB, 3000) : NULL;
     REQUIRE(mlockall(MCL_CURRENT | MCL_FUTURE) == 0);
+    if (!early)
+        REQUIRE_AT_MOST(resident_bytes(), before + 12 * MIB);
     void *const chain = early ? early : chain_take(24 * MIB, 3000);
     REQUIRE_AT_MOST(resident_bytes(), before + 2 * 24 * MIB);
     chain_free(chain);

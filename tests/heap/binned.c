@@ -1,7 +1,8 @@
 /* Runs in the bins of thread caches. */
-#include <string.h>
+#include <sys/mman.h>
 
 #include "api/slow.h"
+#include "os/kernel.h"
 #include "support/actors.h"
 #include "support/blocks.h"
 #include "support/machine.h"
@@ -51,6 +52,34 @@ TEST(a_request_takes_a_cached_run_that_is_a_little_larger_and_no_other) {
     assert_ptr_not_equal(block_new(SIZE * 3 / 4).start, start);
     const struct block block = block_new(SIZE * 5 / 6);
     assert_true(block.start == start && block.size == SIZE);
+}
+
+TEST(a_larger_spare_that_serves_a_request_is_cached_too) {
+    actors_take_stage();
+    configure("shards=1");
+    const char *const start = cache_one(SIZE);
+    ebb_cache_flush_class(ebb_thread_cache, class_of_size(SIZE));
+    act_as(1);
+    struct block block = block_new(SIZE * 5 / 6);
+    assert_ptr_equal(block.start, start);
+    block_free(&block);
+    assert_int_equal(heap_stats().cached_bytes, SIZE);
+}
+
+TEST(a_page_aligned_run_may_have_a_guard_page) {
+    actors_take_stage();
+    cache_one(SIZE);
+    const size_t page = ebb_kernel_page_size();
+    void *const stack = ebb_aligned_alloc(page, SIZE);
+    assert_int_equal(mprotect(stack, page, PROT_NONE), 0);
+    assert_in_range(ebb_usable_size(stack), SIZE, 2 * SIZE);
+    assert_int_equal(mprotect(stack, page, PROT_READ | PROT_WRITE), 0);
+}
+
+TEST(a_run_that_shrinks_to_a_small_size_moves) {
+    actors_take_stage();
+    assert_int_equal(ebb_usable_size(ebb_realloc(ebb_malloc(2 * MAX_SMALL_BYTES), MAX_SMALL_BYTES)),
+                     MAX_SMALL_BYTES);
 }
 
 TEST(a_thread_that_only_frees_runs_keeps_none) {

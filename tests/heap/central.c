@@ -1,4 +1,6 @@
 /* The central layer without thread caches: lists, adoption, spares and aging. */
+#include <pthread.h>
+#include <sched.h>
 #include <string.h>
 
 #include "base/poison.h"
@@ -117,11 +119,36 @@ TEST(queues_are_short_and_drain_into_their_chunks) {
         send_block(blocks[sent]);
     }
     assert_int_equal(ebb_central_totals(CLASS).free_blocks, 0);
-    ebb_central_drain_queues(CLASS, 1);
+    ebb_central_drain_class(CLASS);
     for (size_t i = 0; i < sent; i++)
         assert_true(ebb_central_is_free(blocks[i]));
     assert_int_equal(ebb_central_totals(BATCH_CLASS).chunks, 0);
     assert_true(sent > 0 && ebb_central_has_room(0, CLASS) && ebb_check());
+}
+
+static _Atomic bool has_drained;
+
+static void *drain(void *unused) {
+    ebb_central_drain_class(CLASS);
+    has_drained = true;
+    return unused;
+}
+
+/* The search for a block that is freed twice depends on this. */
+TEST(draining_a_class_waits_for_a_pop_that_is_detaching_the_batches) {
+    fill_chunks(1);
+    send_block(blocks[0]);
+    struct central *const central = central_of(0, CLASS);
+    lock_acquire(&central->lock, RANK_CLASS);
+    struct batch *const batch = ebb_queue_pop(&central->queue);
+    pthread_t thread;
+    assert_int_equal(pthread_create(&thread, NULL, drain, NULL), 0);
+    while (!has_drained && central->lock.state != LOCK_AWAITED)
+        sched_yield();
+    ebb_queue_push(&central->queue, batch);
+    lock_release(&central->lock, RANK_CLASS);
+    pthread_join(thread, NULL);
+    assert_true(ebb_central_is_free(blocks[0]));
 }
 
 TEST(a_shard_adopts_sparse_chunks_before_the_heap_grows) {
