@@ -15,10 +15,10 @@
 /* Chunks that cover as much may have this much left untouched, in the last one of each class. */
 #define UNTOUCHED_CHUNK_BYTES (768 * KIB)
 
-/* Until the heap is ample, chunks open a huge page only if they used up the last one this soon. A
- * heap that creeps may well stop, and its page faults are too few to matter. */
+/* When chunks first take this long to use up a huge page, the heap may be settling, and would leave
+ * the next one nearly empty. So that stays on small pages. If it fills too, the heap is just slow.
+ */
 #define BRISK_MILLISECONDS 16
-#define AMPLE_HEAP_BYTES (32 * MIB)
 
 /* Unlikely to be what the program writes. */
 #define CANARY 0xebb0ca9aU
@@ -55,6 +55,7 @@ static struct record {
 } records[2] = {{.credit = FIRST_CREDIT}, {.credit = FIRST_CREDIT / 2}};
 
 static uint64_t random_state;
+static bool has_slowed;
 static uint32_t opened_at; /* when chunks last moved on to an untouched huge page */
 
 static bool huge_pages_suit(size_t size) {
@@ -71,9 +72,10 @@ bool ebb_density_of_chunks(void) {
 
 bool ebb_density_of_next_chunks(void) {
 
-    const bool brisk = opened_at == 0 || age_of(opened_at) < BRISK_MILLISECONDS;
+    const bool settling = !has_slowed && opened_at && age_of(opened_at) >= BRISK_MILLISECONDS;
+    has_slowed |= settling;
     opened_at = heap_time();
-    return ebb_density_of_chunks() && (brisk || gauge(GAUGE_RESIDENT) >= AMPLE_HEAP_BYTES);
+    return !settling && ebb_density_of_chunks();
 }
 
 static bool can_probe(void) {

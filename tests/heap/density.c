@@ -57,22 +57,16 @@ static void have_had_a_second_thread(void) {
     pthread_join(thread, NULL);
 }
 
-TEST(a_heap_gets_huge_pages_while_it_grows_briskly) {
+TEST(a_heap_that_slows_down_gets_small_pages_once) {
     begin(MADV_HUGEPAGE);
     have_had_a_second_thread();
     const char *const first = grow(MIB, 0);
     assert_true(is_on_huge_page(grow(4 * MIB, 0)));
     assert_false(is_on_huge_page(first));
-    assert_false(is_on_huge_page(grow(4 * MIB, 160)));
-    assert_true(is_on_huge_page(grow(4 * MIB, 0)));
+    assert_false(is_on_huge_page(grow(2 * MIB, 160)));
+    assert_true(is_on_huge_page(grow(2 * MIB, 160)));
+    assert_true(is_on_huge_page(grow(2 * MIB, 160)));
     assert_true(ebb_check());
-}
-
-TEST(an_ample_heap_gets_huge_pages_at_any_pace) {
-    begin(MADV_HUGEPAGE);
-    have_had_a_second_thread();
-    grow(33 * MIB, 0);
-    assert_true(is_on_huge_page(grow(4 * MIB, 160)));
 }
 
 TEST(the_first_small_pages_of_a_lone_thread_are_collapsed_with_their_contents) {
