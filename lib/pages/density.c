@@ -15,10 +15,11 @@
 /* Chunks that cover as much may have this much left untouched, in the last one of each class. */
 #define UNTOUCHED_CHUNK_BYTES (768 * KIB)
 
-/* When chunks first take this long to use up a huge page, the heap may be settling, and would leave
- * the next one nearly empty. So that stays on small pages. If it fills too, the heap is just slow.
+/* When chunks take this long to use up a huge page, the heap may be settling, and would leave the
+ * next one nearly empty. So that stays on small pages. If a few such fill, the heap is just slow.
  */
 #define BRISK_MILLISECONDS 16
+#define SETTLING_PAGES 3
 
 /* Unlikely to be what the program writes. */
 #define CANARY 0xebb0ca9aU
@@ -55,7 +56,7 @@ static struct record {
 } records[2] = {{.credit = FIRST_CREDIT}, {.credit = FIRST_CREDIT / 2}};
 
 static uint64_t random_state;
-static bool has_slowed;
+static uint32_t settling_pages;
 static uint32_t opened_at; /* when chunks last moved on to an untouched huge page */
 
 static bool huge_pages_suit(size_t size) {
@@ -72,8 +73,9 @@ bool ebb_density_of_chunks(void) {
 
 bool ebb_density_of_next_chunks(void) {
 
-    const bool settling = !has_slowed && opened_at && age_of(opened_at) >= BRISK_MILLISECONDS;
-    has_slowed |= settling;
+    const bool settling =
+        settling_pages < SETTLING_PAGES && opened_at && age_of(opened_at) >= BRISK_MILLISECONDS;
+    settling_pages += settling;
     opened_at = heap_time();
     return !settling && ebb_density_of_chunks();
 }

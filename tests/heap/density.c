@@ -57,14 +57,15 @@ static void have_had_a_second_thread(void) {
     pthread_join(thread, NULL);
 }
 
-TEST(a_heap_that_slows_down_gets_small_pages_once) {
+TEST(a_heap_that_slows_down_gets_small_pages_for_a_while) {
     begin(MADV_HUGEPAGE);
     have_had_a_second_thread();
     const char *const first = grow(MIB, 0);
     assert_true(is_on_huge_page(grow(4 * MIB, 0)));
     assert_false(is_on_huge_page(first));
     assert_false(is_on_huge_page(grow(2 * MIB, 160)));
-    assert_true(is_on_huge_page(grow(2 * MIB, 160)));
+    assert_true(is_on_huge_page(grow(4 * MIB, 0)));
+    grow(4 * MIB, 320);
     assert_true(is_on_huge_page(grow(2 * MIB, 160)));
     assert_true(ebb_check());
 }
