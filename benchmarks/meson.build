@@ -1,5 +1,5 @@
 # Instructions of one small malloc and free, the calling loop included.
-pair_instruction_limit = 80
+pair_instruction_limit = 68
 
 # Without -fno-builtin the compiler removes a malloc whose block it can see freed.
 bench_args = feature_args + ['-fno-builtin']

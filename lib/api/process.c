@@ -154,6 +154,8 @@ __attribute__((destructor(101))) static void at_unload(void) {
     if (ebb_loader_may_unload_us() &&
         atomic_exchange_explicit(&has_exit_key, false, memory_order_relaxed))
         pthread_key_delete(exit_key);
+    if (ebb_loader_may_unload_us() && option_is_on(OPTION_PROFILE_SIGNAL))
+        ebb_apply_options("profile_signal=off");
     ebb_reclaimer_stop();
     ebb_profiler_at_exit();
     if (option_is_on(OPTION_STATS)) {

@@ -107,7 +107,7 @@ size_t ebb_chunk_take(struct chunk *chunk, void **end, size_t count) {
             out -= taken;
             for (size_t i = 0; i < taken; i++)
                 out[i] = block -= size;
-            word &= ~bit_range(low, (uint32_t)taken);
+            word &= low + taken < 64 ? UINT64_MAX << (low + taken) : 0;
         } else {
             do {
                 *--out = base + lowest_bit(word) * size;

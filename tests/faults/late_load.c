@@ -1,5 +1,6 @@
 /* A program on glibc's malloc that loads the heap with dlopen, as the host of a plugin does. */
 #include <dlfcn.h>
+#include <signal.h>
 #include <stdlib.h>
 
 #include "crew.h"
@@ -72,6 +73,16 @@ CASE_WITH(no_hook_or_thread_outlives_a_plugin_with_the_static_library, .loads_la
     REQUIRE(!dlopen(path, RTLD_NOW | RTLD_NOLOAD));
     AWAIT_AT_MOST(task_count(), 1);
     require_success_of(start_child(load));
+}
+
+CASE_WITH(no_signal_handler_outlives_a_plugin_with_the_static_library, .loads_late = true) {
+    struct sigaction action;
+    start_with_options("profile_signal=USR2");
+    path = EMBEDDER_PATH;
+    load();
+    REQUIRE(sigaction(SIGUSR2, NULL, &action) == 0 && action.sa_handler != SIG_DFL);
+    REQUIRE_EQUAL(dlclose(heap.handle), 0);
+    REQUIRE(sigaction(SIGUSR2, NULL, &action) == 0 && action.sa_handler == SIG_DFL);
 }
 
 CASE_WITH(the_reclaimer_survives_dlclose, .loads_late = true) {
