@@ -208,7 +208,6 @@ void *ebb_allocate(size_t size, size_t alignment, const void *caller) {
             return attend_fully(size, class, block, alignment, caller);
         return hand_out(block, ebb_classes[class].size);
     }
-
     return allocate_slowly(size, alignment, caller);
 }
 

@@ -24,8 +24,8 @@ static ALWAYS_INLINE struct bin *settled(struct bin *bin) {
     return bin;
 }
 
-/* Pops a block. Returns false if the bin is empty. The block may be
- * used only if no attention is called for afterwards. */
+/* Returns false if the bin is empty. The block may be used only if no attention is called for
+ * afterwards. */
 static ALWAYS_INLINE bool pop_from(struct bin *bin, void **block) {
     void **const top = bin_top(bin);
     if (UNLIKELY(top == bin->base))
@@ -70,9 +70,8 @@ static ALWAYS_INLINE const struct unit *unit_of_small(const void *block) {
                : NULL;
 }
 
-/* Whether the pointer starts a small block or a binned run, and that bears no tag. `bin` is the one
- * that the unit names.
- */
+/* Whether the pointer starts a small block or a binned run that bears no tag. `bin` is the one that
+ * the unit names. */
 static ALWAYS_INLINE bool is_plainly_live(const struct cache *cache, const struct unit *unit,
                                           const struct bin *bin, const void *block) {
     return unit_starts_block(unit, bin->reciprocal, block) &&

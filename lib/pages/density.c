@@ -16,8 +16,7 @@
 #define UNTOUCHED_CHUNK_BYTES (768 * KIB)
 
 /* When chunks take this long to use up a huge page, the heap may be settling, and would leave the
- * next one nearly empty. So that stays on small pages. If a few such fill, the heap is just slow.
- */
+ * next one nearly empty. So that stays on small pages. If a few fill, the heap is just slow. */
 #define BRISK_MILLISECONDS 16
 #define SETTLING_PAGES 3
 
@@ -72,7 +71,6 @@ bool ebb_density_of_chunks(void) {
 }
 
 bool ebb_density_of_next_chunks(void) {
-
     const bool settling =
         settling_pages < SETTLING_PAGES && opened_at && age_of(opened_at) >= BRISK_MILLISECONDS;
     settling_pages += settling;
