@@ -22,7 +22,7 @@ if (cc.get_id() == 'clang' and 'thread' not in sanitizers and not meson.is_cross
     dependencies: internal_dep,
   )
   test(
-    'option fuzzer', fuzz_options, suite: 'fuzz', timeout: 120,
+    'option fuzzer', fuzz_options, suite: 'fuzz', timeout: 120, priority: 1,
     args: ['-seed=1', '-runs=200000', '-dict=' + meson.current_source_dir() / 'options.dict'],
   )
 endif

@@ -16,6 +16,7 @@ foreach name : [
       link_with: [zone_test_support, ebbzone_shared], dependencies: [cmocka_dep, threads_dep],
     ),
     suite: 'zone', timeout: 180,
+    priority: 1,  # the longest tests start first, so that no core idles at the end
   )
 endforeach
 
