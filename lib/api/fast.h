@@ -9,20 +9,9 @@
 
 #include <string.h>
 
+#include "api/machine.h"
 #include "api/slow.h"
 #include "pages/map.h"
-
-/* Keeps the compiler from moving the look at the flags above the store of the top. */
-static ALWAYS_INLINE uint8_t attention_after_store(const struct cache *cache) {
-    atomic_signal_fence(memory_order_seq_cst);
-    return cache_attention(cache);
-}
-
-/* Has the compiler work out a bin's address once, and where it stands. */
-static ALWAYS_INLINE struct bin *settled(struct bin *bin) {
-    __asm__ volatile("" : "+r"(bin));
-    return bin;
-}
 
 /* Returns false if the bin is empty. The block may be used only if no attention is called for
  * afterwards. */
@@ -30,6 +19,7 @@ static ALWAYS_INLINE bool pop_from(struct bin *bin, void **block) {
     void **const top = bin_top(bin);
     if (UNLIKELY(top == bin->base))
         return false;
+    prefetch(slot_load(top - 1 - LOOKAHEAD));
     *block = slot_load(top - 1);
     shake();
     bin_set_top(bin, top - 1);
@@ -44,15 +34,20 @@ static ALWAYS_INLINE bool pop(struct cache *cache, size_t size, void **block) {
 
 /* `alignment` divides the size. A NULL caller stands for the entry point's return address, which is
  * then read on the slow branches alone. */
-static ALWAYS_INLINE void *fast_allocate(size_t size, size_t alignment, const void *caller) {
+static ALWAYS_INLINE void *pop_or_call(size_t size, size_t alignment, const void *caller,
+                                       slow_allocator *allocate, slow_attendant *attend) {
     struct cache *const cache = ebb_thread_cache;
     void *block = NULL;
     tally(COUNT_OPERATION);
     if (UNLIKELY(size > MAX_SMALL_BYTES || !pop(cache, size, &block)))
-        return ebb_allocate(size, alignment, caller ? caller : CALLER);
+        return allocate(size, alignment, caller ? caller : CALLER);
     if (UNLIKELY(attention_after_store(cache)))
-        return ebb_attend(size, block, alignment, caller ? caller : CALLER);
+        return attend(size, block, alignment, caller ? caller : CALLER);
     return hand_out(block, size);
+}
+
+static ALWAYS_INLINE void *fast_allocate(size_t size, size_t alignment, const void *caller) {
+    return pop_or_call(size, alignment, caller, ebb_allocate, ebb_attend);
 }
 
 static ALWAYS_INLINE void *fast_malloc(size_t size) {
@@ -61,10 +56,8 @@ static ALWAYS_INLINE void *fast_malloc(size_t size) {
 
 /* The unit of the small block that starts at this address, or NULL for anything else. */
 static ALWAYS_INLINE const struct unit *unit_of_small(const void *block) {
-    if (UNLIKELY(!map_leaf(block)))
-        return NULL;
-    const struct unit *const unit = map_unit(block);
-    return LIKELY(unit->bin && !is_run_class(unit->class) &&
+    const struct unit *const unit = map_find_unit(block);
+    return LIKELY(unit && unit->bin && !is_run_class(unit->class) &&
                   unit_starts_block(unit, ebb_classes[unit->class].reciprocal, block))
                ? unit
                : NULL;
@@ -95,11 +88,11 @@ static ALWAYS_INLINE void push(struct cache *cache, const struct unit *unit, str
     shake();
     bin_set_top(bin, top + 1);
     shake();
-    if (UNLIKELY(attention_after_store(cache) & ATTENTION_CLOSED))
+    if (UNLIKELY(closed_after_store(cache)))
         ebb_free_attend(block, bin);
 }
 
-/* For a thread that has a cache, and any pointer that has a unit. */
+/* For any pointer that has a unit. */
 static ALWAYS_INLINE void free_in_unit(struct cache *cache, const struct unit *unit, void *block) {
     struct bin *const bin = settled(bin_at(cache, unit->bin));
     if (LIKELY(is_plainly_live(cache, unit, bin, block)))
@@ -108,13 +101,13 @@ static ALWAYS_INLINE void free_in_unit(struct cache *cache, const struct unit *u
         ebb_free_slowly(block);
 }
 
-/* A thread without a cache has an empty window. */
+/* A thread without a cache has no bin that any pointer passes. */
 static ALWAYS_INLINE void fast_free(void *block) {
     struct cache *const cache = ebb_thread_cache;
-    const size_t index = window_index(&cache->window, block);
+    const size_t index = window_index(block);
     tally(COUNT_OPERATION);
-    if (LIKELY(index < cache->window.count))
-        free_in_unit(cache, &cache->window.units[index], block);
+    if (LIKELY(index < WINDOW_UNITS))
+        free_in_unit(cache, &ebb_map_window.units[index], block);
     else if (block)
         ebb_free_outside_window(block);
 }

@@ -21,8 +21,9 @@ void ebb_free_to_full_bin(void *block) {
 }
 
 void ebb_free_outside_window(void *block) {
-    if (ebb_thread_cache != &ebb_no_cache && map_leaf(block))
-        free_in_unit(ebb_thread_cache, map_unit(block), block);
+    struct leaf *const leaf = map_leaf(block);
+    if (LIKELY(leaf))
+        free_in_unit(ebb_thread_cache, leaf_unit(leaf, block), block);
     else
         ebb_free_slowly(block);
 }

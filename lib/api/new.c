@@ -64,21 +64,18 @@ static COLD void *handle_failure(size_t size, size_t alignment, const void *call
     ebb_die("ebbmalloc: operator new failed for %zu bytes, with no C++ library to throw", size);
 }
 
-static NOINLINE void *new_slowly(size_t size, void *popped, bool has_popped, const void *caller) {
-    void *const block = has_popped ? ebb_attend(size, popped, MIN_ALIGNMENT, caller)
-                                   : ebb_allocate(size, MIN_ALIGNMENT, caller);
-    return LIKELY(block) ? block : handle_failure(size, MIN_ALIGNMENT, caller);
+static NOINLINE void *new_slowly(size_t size, size_t alignment, const void *caller) {
+    void *const block = ebb_allocate(size, alignment, caller);
+    return LIKELY(block) ? block : handle_failure(size, alignment, caller);
+}
+
+static NOINLINE void *attend_new(size_t size, void *popped, size_t alignment, const void *caller) {
+    void *const block = ebb_attend(size, popped, alignment, caller);
+    return LIKELY(block) ? block : handle_failure(size, alignment, caller);
 }
 
 static ALWAYS_INLINE void *fast_new(size_t size) {
-    struct cache *const cache = ebb_thread_cache;
-    void *block = NULL;
-    tally(COUNT_OPERATION);
-    if (UNLIKELY(size > MAX_SMALL_BYTES || !pop(cache, size, &block)))
-        return new_slowly(size, NULL, false, CALLER);
-    if (UNLIKELY(attention_after_store(cache)))
-        return new_slowly(size, block, true, CALLER);
-    return hand_out(block, size);
+    return pop_or_call(size, MIN_ALIGNMENT, NULL, new_slowly, attend_new);
 }
 
 ENTRY_POINT void *cxx_new(size_t size) {

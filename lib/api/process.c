@@ -12,7 +12,6 @@
 #include "os/kernel.h"
 #include "os/loader.h"
 #include "os/system.h"
-
 #include "reclaim/reclaim.h"
 #include "report/profile.h"
 
@@ -151,11 +150,12 @@ __attribute__((section(".init_array.00000"), used)) static void (*load_hook)(int
  * this also runs when a plugin that links the static library is unloaded, and then no hook or
  * thread of ours may remain. */
 __attribute__((destructor(101))) static void at_unload(void) {
-    if (ebb_loader_may_unload_us() &&
-        atomic_exchange_explicit(&has_exit_key, false, memory_order_relaxed))
-        pthread_key_delete(exit_key);
-    if (ebb_loader_may_unload_us() && option_is_on(OPTION_PROFILE_SIGNAL))
-        ebb_apply_options("profile_signal=off");
+    if (ebb_loader_may_unload_us()) {
+        if (atomic_exchange_explicit(&has_exit_key, false, memory_order_relaxed))
+            pthread_key_delete(exit_key);
+        if (option_is_on(OPTION_PROFILE_SIGNAL))
+            ebb_apply_options("profile_signal=off");
+    }
     ebb_reclaimer_stop();
     ebb_profiler_at_exit();
     if (option_is_on(OPTION_STATS)) {

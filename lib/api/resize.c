@@ -13,11 +13,13 @@ static void *attempt_resize(struct request *request, void *context) {
     return (run->region ? ebb_pages_resize : ebb_large_resize)(run, request) ? run : NULL;
 }
 
-/* A growing block gets up to an eighth more, so that growth in small steps is mostly free. */
-static size_t with_slack(size_t size) {
-    return size > MAX_SMALL_BYTES && size < MAX_BLOCK_BYTES
-               ? ebb_spares_round(align_up(size, PAGE_BYTES))
-               : size;
+/* Growth in small steps is mostly free. A small block, which has to move, grows by half at least.
+ * A run can often grow where it stands, and gets up to an eighth more than it asks for. */
+static size_t with_slack(size_t usable, size_t size) {
+    if (size <= usable || size >= MAX_BLOCK_BYTES)
+        return size;
+    return size <= MAX_SMALL_BYTES ? clamp_size(usable + usable / 2, size, MAX_SMALL_BYTES)
+                                   : ebb_spares_round(align_up(size, PAGE_BYTES));
 }
 
 /* Resizes a run without copying, if that suits the new size and can be done. */
@@ -29,7 +31,7 @@ static bool resize_run(struct run *run, size_t size, const void *caller) {
                     : size < MIN_MAPPING_BYTES || size > MAX_BLOCK_BYTES)
         return false;
     const size_t exact = align_up(size, PAGE_BYTES);
-    struct request request = {.size = size > old_size ? with_slack(size) : exact,
+    struct request request = {.size = size > old_size ? with_slack(old_size, size) : exact,
                               .alignment = PAGE_BYTES};
     ebb_call_begin();
     ebb_spares_unbin_run(run);
@@ -52,12 +54,13 @@ static void resample(struct run *run, size_t size, const void *caller) {
     run->sample = ebb_sample_is_due(size) ? ebb_sample(size, caller) : NULL;
 }
 
-/* If a pop for the new size has called for attention, `popped` points to what it gave. */
+/* If a pop for the new size and its slack has called for attention, `popped` points to what it
+ * gave. */
 static NOINLINE void *move(void *block, size_t usable, size_t size, void *const *popped,
                            const void *caller) {
-    const size_t roomy = size > usable ? with_slack(size) : size;
+    const size_t roomy = with_slack(usable, size);
     const int saved_errno = errno;
-    void *moved = popped ? ebb_attend(size, *popped, MIN_ALIGNMENT, caller)
+    void *moved = popped ? ebb_attend(roomy, *popped, MIN_ALIGNMENT, caller)
                          : fast_allocate(roomy, MIN_ALIGNMENT, caller);
     if (UNLIKELY(!moved)) {
         errno = saved_errno;
@@ -96,23 +99,23 @@ static NOINLINE void *resize_any(void *block, size_t size, const void *caller) {
 /* From one small size to another, the block is looked up and checked only once. */
 void *ebb_resize(void *block, size_t size, const void *caller) {
     struct cache *const cache = ebb_thread_cache;
-    const size_t index = window_index(&cache->window, block);
-    if (UNLIKELY(index >= cache->window.count || size - 1 >= MAX_SMALL_BYTES))
+    const struct unit *const unit = map_find_unit(block);
+    if (UNLIKELY(!unit || size - 1 >= MAX_SMALL_BYTES))
         return resize_any(block, size, caller);
-    const struct unit *const unit = &cache->window.units[index];
     struct bin *const bin = bin_at(cache, unit->bin);
     if (UNLIKELY(is_run_class(unit->class) || !is_plainly_live(cache, unit, bin, block)))
         return resize_any(block, size, caller);
     const size_t usable = ebb_classes[unit->class].size;
     if (still_suits(usable, size))
         return block;
+    const size_t roomy = with_slack(usable, size);
     void *moved = NULL;
-    if (UNLIKELY(!pop(cache, size, &moved)))
+    if (UNLIKELY(!pop(cache, roomy, &moved)))
         return move(block, usable, size, NULL, caller);
     tally(COUNT_OPERATION);
     if (UNLIKELY(attention_after_store(cache)))
         return move(block, usable, size, &(void *){moved}, caller);
-    memcpy(hand_out(moved, size), block, min_size(usable, size));
+    memcpy(hand_out(moved, roomy), block, min_size(usable, size));
     tally(COUNT_OPERATION);
     push(cache, unit, bin, block);
     return moved;

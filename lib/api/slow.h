@@ -15,11 +15,13 @@
 /* allocate.c. On failure these give NULL and set errno. */
 
 /* `alignment` is a power of two, 16 at least. Within the classes, it divides the size. */
-void *ebb_allocate(size_t size, size_t alignment, const void *caller);
+typedef void *slow_allocator(size_t size, size_t alignment, const void *caller);
+slow_allocator ebb_allocate;
 void *ebb_allocate_zeros(size_t size, const void *caller);
 
 /* Deals with the attention flags after a pop, and returns that block or another. */
-void *ebb_attend(size_t size, void *block, size_t alignment, const void *caller);
+typedef void *slow_attendant(size_t size, void *block, size_t alignment, const void *caller);
+slow_attendant ebb_attend;
 
 /* Whether the profiler wants a sample of an allocation of this size. */
 bool ebb_sample_is_due(size_t size);

@@ -51,6 +51,11 @@
 
 #define CACHE_LINE 64
 
+/* Into the second-level cache: the first is too small to hold what may not be needed. */
+static ALWAYS_INLINE void prefetch(const void *address) {
+    __builtin_prefetch(address, 0, 2);
+}
+
 void ebb_shake(void);
 
 /* Marks a point where a delay would expose a race. */

@@ -93,6 +93,8 @@ static void *take(struct cache *cache, uint32_t class, struct request *request, 
         *moved = bin_count(bin) * ebb_classes[class].size;
         if (*moved == 0)
             return NULL;
+        for (void **slot = bin_top(bin) - 1; slot >= bin_top(bin) - 1 - LOOKAHEAD; slot--)
+            prefetch(*slot);
     }
     void **const top = bin_top(bin) - 1;
     bin_set_top(bin, top);

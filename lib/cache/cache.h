@@ -18,7 +18,7 @@ struct bin {
     _Atomic(void **) top; /* written by the owner alone */
     void **base;          /* this and the ceiling are written by the owner alone, under the lock */
     void **ceiling;
-    uint32_t reciprocal; /* for unit_starts_block; constant */
+    uint32_t reciprocal; /* reciprocal_for_free; constant, and unused in an outgoing bin */
     uint16_t taken;      /* how many blocks the thread that emptied the cache found here */
     /* The rest is the owner's alone. */
     uint8_t hint;           /* the depth to open with */
@@ -28,15 +28,19 @@ struct bin {
 
 /* Reasons for the fast paths to call for help once they are done. */
 enum attention {
-    ATTENTION_CLOSED = 1,   /* another thread wants the cache; the only one that free heeds */
-    ATTENTION_SAMPLING = 2, /* the profiler counts allocations */
-    ATTENTION_WATCHING = 4, /* no thread but this one can give its freed memory back */
+    ATTENTION_SAMPLING = 1,  /* the profiler counts allocations */
+    ATTENTION_WATCHING = 2,  /* no thread but this one can give its freed memory back */
+    ATTENTION_CLOSED = 0x80, /* another thread wants the cache; the only one that free heeds */
 };
 
 /* Slot arrays come in powers of two from MIN_ROOM to MAX_DEPTH. */
 #define MIN_ROOM 8
 #define MAX_DEPTH 512
 #define ROOM_SIZES 7
+
+/* malloc prefetches the block that is due so many calls later. As many slots lie below each array,
+ * and name the cache itself: a stale one could name a block that another thread is writing to. */
+#define LOOKAHEAD 6
 
 /* Small blocks and runs have a budget each, since a few runs would crowd out many blocks. */
 enum budget { BUDGET_BLOCKS, BUDGET_RUNS, BUDGETS };
@@ -50,10 +54,8 @@ struct cache {
 
     /* Written under the lock. Relaxed loads suffice: see handover.c. */
     _Atomic uint8_t attention;
-    uint8_t home; /* its shard; constant while it has an owner */
-    /* Copies of ebb_secret and ebb_map_window, on the line that the fast paths read anyway. */
-    uint64_t secret;
-    struct window window;
+    uint8_t home;    /* its shard; constant while it has an owner */
+    uint64_t secret; /* ebb_secret, on the line that the fast paths read anyway */
 
     _Alignas(CACHE_LINE) struct bin bins[2 * BINNED_CLASSES];
 
@@ -131,6 +133,15 @@ static inline size_t bin_count(const struct bin *bin) {
     void **const top =
         atomic_load_explicit(&bin->top, EBB_TSAN ? memory_order_seq_cst : memory_order_acquire);
     return ((uintptr_t)top - (uintptr_t)bin->base) / sizeof *top;
+}
+
+static inline size_t depth_of(const struct bin *bin) {
+    return ((uintptr_t)bin->ceiling - (uintptr_t)bin->base) / sizeof *bin->base;
+}
+
+/* For unit_starts_block. Of a run, only the start passes. */
+static inline uint32_t reciprocal_for_free(uint32_t class) {
+    return is_run_class(class) ? 1 : ebb_classes[class].reciprocal;
 }
 
 /* Slots are atomic where the lock is not held, as others may look at them. Tops order them. */

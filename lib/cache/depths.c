@@ -23,7 +23,7 @@ static const uint32_t budget_per_shard[BUDGETS] = {
 #define STEP_BYTES (8 * KIB)
 
 /* Batches are used one at a time, so a few will do. */
-#define BATCH_BIN_DEPTH 32
+#define BATCH_BIN_DEPTH 16
 
 /* Enough for a thread that juggles buffers of one size. */
 #define RUN_BIN_DEPTH 16
@@ -43,9 +43,11 @@ static void **take_array(struct cache *cache, size_t room) {
         return array;
     }
     /* Keep enough for every bin to open. */
-    const size_t reserve = room > MIN_ROOM ? COUNT_OF(cache->bins) * MIN_ROOM : 0;
-    if (cache->slots_cut + room + reserve > SLOTS)
+    const size_t reserve = room > MIN_ROOM ? COUNT_OF(cache->bins) * (LOOKAHEAD + MIN_ROOM) : 0;
+    if (cache->slots_cut + LOOKAHEAD + room + reserve > SLOTS)
         return NULL;
+    for (size_t i = 0; i < LOOKAHEAD; i++)
+        cache->slots[cache->slots_cut++] = cache;
     array = cache->slots + cache->slots_cut;
     cache->slots_cut += room;
     const size_t touched = sizeof *cache + cache->slots_cut * sizeof *array;
@@ -101,6 +103,8 @@ void ebb_depth_raise(struct cache *cache, struct bin *bin, uint32_t class, size_
         return;
     wanted = clamp_size(min_size(wanted, depth + ebb_depth_affordable(cache, class)), MIN_DEPTH,
                         MAX_DEPTH);
+    if (wanted == depth)
+        return;
     wanted = make_room(cache, bin, wanted);
     bin->ceiling = bin->base + wanted;
     ebb_cache_set_capacity(cache, budget_of(class),
@@ -111,6 +115,8 @@ void ebb_depth_raise(struct cache *cache, struct bin *bin, uint32_t class, size_
 /* Growth by a quarter keeps what a bin holds in proportion to what the thread has used. */
 static void adapt(struct cache *cache, struct bin *bin, uint32_t class, size_t most) {
     const size_t depth = depth_of(bin);
+    if (depth >= most)
+        return;
     const size_t step = min_size(depth / 4 + MIN_DEPTH, blocks_in(STEP_BYTES, class) + 1);
     const size_t first = clamp_size(blocks_in(FIRST_BYTES, class), MIN_DEPTH, MIN_ROOM);
     ebb_depth_raise(cache, bin, class,

@@ -10,10 +10,6 @@
 /* Blocks move in batches of about this much, which spreads the cost of a lock or a push. */
 #define TRANSFER_BYTES (32 * KIB)
 
-static inline size_t depth_of(const struct bin *bin) {
-    return ((uintptr_t)bin->ceiling - (uintptr_t)bin->base) / sizeof *bin->base;
-}
-
 static inline size_t space_in(const struct bin *bin) {
     return depth_of(bin) - bin_count(bin);
 }

@@ -60,8 +60,8 @@ void ebb_cache_set_touched(struct cache *cache, size_t bytes) {
 static void empty_class(struct cache *cache, uint32_t class) {
     void *blocks[COPY_SLOTS];
     size_t count = 0;
-    for (struct bin *bin = &cache->bins[2 * (size_t) class];
-         bin < &cache->bins[2 * (size_t) class + 2]; bin++) {
+    struct bin *const bins = bin_of_class(cache, class);
+    for (struct bin *bin = bins; bin < bins + 2; bin++) {
         bin->taken = (uint16_t)bin_count(bin);
         /* The owner may still be reading a slot, so they are left as they are. */
         for (size_t slot = 0; slot < bin->taken; slot++) {
@@ -92,15 +92,13 @@ void ebb_cache_empty(struct cache *cache) {
 /* Bins come back at half their depth, which is how those that are no longer used shrink. */
 static void reset_bins(struct cache *cache) {
     for (struct bin *bin = cache->bins; bin < cache->bins + COUNT_OF(cache->bins); bin++) {
-        bin->hint = (uint8_t)min_size(
-            (bin->base ? (size_t)(bin->ceiling - bin->base) : bin->hint) / 2, UINT8_MAX);
+        bin->hint = (uint8_t)min_size((bin->base ? depth_of(bin) : bin->hint) / 2, UINT8_MAX);
         bin->base = bin->ceiling = NULL;
         bin->last_was_miss = bin->takes_foreign = false;
         bin_set_top(bin, NULL);
     }
     memset(cache->unused_arrays, 0, sizeof cache->unused_arrays);
     cache->slots_cut = 0;
-
     cache->emptied = false;
     count_open(1);
 }

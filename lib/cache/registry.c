@@ -94,10 +94,8 @@ static void create_cache(void) {
     if (!cache)
         return;
     cache->secret = ebb_secret;
-    cache->window = ebb_map_window;
     for (uint32_t class = 0; class < BINNED_CLASSES; class ++)
-        bin_of_class(cache, class)->reciprocal =
-            is_run_class(class) ? 1 : ebb_classes[class].reciprocal;
+        bin_of_class(cache, class)->reciprocal = reciprocal_for_free(class);
     cache->emptied = true;
     cache_set_attention(cache, ATTENTION_CLOSED, true);
     ebb_cache_set_touched(cache, sizeof *cache);

@@ -55,7 +55,7 @@ static bool bin_holds(const struct bin *bin, const void *block) {
 bool ebb_caches_hold(uint32_t class, const void *block) {
     bool found = false;
     for (struct cache *cache = ebb_registry_first(); cache && !found; cache = cache_next(cache)) {
-        const struct bin *const bins = &cache->bins[2 * (size_t) class];
+        const struct bin *const bins = bin_of_class(cache, class);
         ebb_cache_visit(cache);
         found = !cache->emptied && (bin_holds(&bins[0], block) || bin_holds(&bins[1], block));
         cache_leave(cache);
@@ -76,11 +76,13 @@ static bool is_in_use(const void *block, uint32_t class) {
 static bool check_bin(const struct cache *cache, size_t index) {
     const struct bin *const bin = &cache->bins[index];
     const size_t count = bin_count(bin);
-    if (!SOUND(bin->base ? count <= (size_t)(bin->ceiling - bin->base) : count == 0, bin))
+    const uint32_t class = (uint32_t)index / 2;
+    if (!SOUND(bin->base ? count <= depth_of(bin) : count == 0, bin) ||
+        !SOUND(index % 2 == 1 || bin->reciprocal == reciprocal_for_free(class), bin))
         return false;
     /* Another thread's slots may name blocks that it has taken and passed on since. */
     for (size_t i = 0; (cache == ebb_thread_cache || !cache->owned) && i < count; i++)
-        if (!SOUND(is_in_use(bin->base[i], (uint32_t)index / 2), bin->base[i]))
+        if (!SOUND(is_in_use(bin->base[i], class), bin->base[i]))
             return false;
     return true;
 }

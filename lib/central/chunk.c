@@ -47,9 +47,10 @@ static void describe_units(const struct run *run, const struct chunk *chunk) {
     }
 }
 
-void ebb_chunk_format(struct chunk *chunk, struct run *run, uint32_t class, uint8_t home) {
+void ebb_chunk_format(struct chunk *chunk, struct run *run, uint32_t class,
+                      enum chunk_length length, uint8_t home) {
     const struct size_class *const info = &ebb_classes[class];
-    const size_t blocks = (run->size * info->reciprocal) >> 32;
+    const size_t blocks = info->blocks[length];
     const size_t words = bitmap_words(blocks);
     chunk->first = run_end(run) - info->size * blocks;
     chunk->run = run;
@@ -161,7 +162,7 @@ void ebb_central_foresee_frees(uint32_t class, void *const *blocks, size_t count
     const size_t bytes =
         min_size(ahead * size, upwards ? (chunk->blocks - 1U) * size - below : below);
     for (size_t offset = size; offset <= bytes; offset += max_size(size, CACHE_LINE))
-        __builtin_prefetch(upwards ? last + offset : last - offset, 0, 2);
+        prefetch(upwards ? last + offset : last - offset);
 }
 
 static bool all_free(const struct chunk *chunk, size_t first, size_t end) {

@@ -61,7 +61,8 @@ static inline bool chunk_is_free(const struct chunk *chunk, size_t index) {
 }
 
 /* Sets up a chunk with all blocks free and enters it in the address map. */
-void ebb_chunk_format(struct chunk *chunk, struct run *run, uint32_t class, uint8_t home);
+void ebb_chunk_format(struct chunk *chunk, struct run *run, uint32_t class,
+                      enum chunk_length length, uint8_t home);
 
 /* Takes an empty chunk out of the address map. */
 void ebb_chunk_unformat(struct chunk *chunk);

@@ -14,7 +14,7 @@
 #define PROGRAM_CLASSES 72
 #define BATCH_CLASS PROGRAM_CLASSES
 #define CLASSES (PROGRAM_CLASSES + 1)
-#define BATCH_BYTES KIB
+#define BATCH_BYTES (2 * KIB)
 
 /* The smaller runs have classes too, which come last and have bins but no chunks. */
 #define MAX_BINNED_BYTES (256 * KIB)
@@ -37,7 +37,7 @@ extern INTERNAL const struct size_class ebb_classes[BINNED_CLASSES];
 
 /* Where a class's bin lies in a thread cache, whose layout cache.h checks against this. The fast
  * paths get offsets ready made, from the address map and from the table below. */
-#define BIN_OFFSET(class) (((class) + 2) * CACHE_LINE)
+#define BIN_OFFSET(class) (((class) + 1) * CACHE_LINE)
 
 /* For each size, in steps of 16. */
 extern INTERNAL const uint16_t ebb_bin_offsets[MAX_SMALL_BYTES / MIN_ALIGNMENT + 1];
@@ -50,13 +50,21 @@ static inline bool is_run_class(uint32_t class) {
     return class >= CLASSES;
 }
 
+/* Runs come in eight sizes to a doubling. This is the distance between them, as a shift. */
+static inline uint32_t step_shift(size_t size) {
+    return highest_bit(size) - 3;
+}
+
+/* Numbers those sizes, rounding down. */
+static inline uint32_t size_step(size_t size) {
+    return 8 * step_shift(size) + (uint32_t)(size >> step_shift(size));
+}
+
 /* For sizes up to MAX_BINNED_BYTES. */
 static inline uint32_t class_of_size(size_t size) {
     if (size <= MAX_SMALL_BYTES)
         return (uint32_t)((bin_offset_of_size(size) - BIN_OFFSET(0)) / CACHE_LINE);
-    const uint32_t top = highest_bit(size - 1);
-    return CLASSES + 8 * (top - highest_bit(MAX_SMALL_BYTES)) +
-           (uint32_t)((size - 1) >> (top - 3)) - 8;
+    return CLASSES + size_step(size - 1) - size_step(MAX_SMALL_BYTES);
 }
 
 #endif

@@ -205,7 +205,6 @@ static size_t dissolve_at(uint8_t home, uint32_t class, void **blocks, size_t co
                 ebb_central_relist(central, chunk, surplus);
         }
     }
-
     lock_release(&central->lock, RANK_CLASS);
     if (twice)
         atomic_store_explicit(&ebb_freed_twice, twice, memory_order_relaxed);
@@ -245,12 +244,15 @@ static void drain_queue(struct central *central, uint32_t class) {
         lock_acquire(&central->lock, RANK_CLASS);
         struct batch *const batch = ebb_queue_pop(&central->queue);
         central->batches += batch != NULL;
+        const bool was_last = ebb_queue_is_empty(&central->queue);
         lock_release(&central->lock, RANK_CLASS);
         if (!batch)
             return;
         void *carrier = batch;
         ebb_central_dissolve(class, batch->blocks, batch->count);
         ebb_central_dissolve(BATCH_CLASS, &carrier, 1);
+        if (was_last)
+            return;
     }
 }
 

@@ -12,21 +12,13 @@
 #define MAX_APPETITE (2 * MIB)
 #define APPETITE_SHARE 64 /* of the heap */
 
-#define SPLIT_BITS 3
-
-static uint32_t step_shift(size_t size) {
-    return highest_bit(size) - SPLIT_BITS;
-}
-
 size_t ebb_spares_round(size_t size) {
     return align_up(size, (size_t)1 << step_shift(size));
 }
 
 /* The list whose runs all have at least this size, rounded down. */
 static size_t block_list(size_t size) {
-    const uint32_t shift = step_shift(size);
-    return MAX_CHUNK_UNITS + ((size_t)(shift - step_shift(MIN_RUN_BYTES)) << SPLIT_BITS) +
-           (size >> shift) - ((size_t)1 << SPLIT_BITS);
+    return MAX_CHUNK_UNITS + size_step(size) - size_step(MIN_RUN_BYTES);
 }
 
 static void push(struct spares *spares, size_t list, struct run *run) {
@@ -89,7 +81,7 @@ struct chunk *ebb_spares_make_chunk(uint8_t shard, uint32_t class, enum chunk_le
     if (chunk) {
         struct run *const run = remove_run(spares, &spares->lists[list]);
         run->home = shard;
-        ebb_chunk_format(chunk, run, class, shard);
+        ebb_chunk_format(chunk, run, class, length, shard);
     }
     lock_release(&spares->lock, RANK_SHARD);
     return chunk;

@@ -10,10 +10,6 @@
 #include "base/bits.h"
 #include "os/kernel.h"
 
-#ifndef MADV_COLLAPSE
-#define MADV_COLLAPSE 25
-#endif
-
 static char *as_address(long result) {
     return result < 0 ? NULL : (char *)result;
 }
@@ -82,7 +78,7 @@ void ebb_os_split_huge(void *page) {
 }
 
 bool ebb_os_collapse(void *address, size_t size) {
-    return call_on_range(SYS_madvise, address, size, MADV_COLLAPSE);
+    return call_on_range(SYS_madvise, address, size, ADVICE_COLLAPSE);
 }
 
 /* A requeue of no waiters does nothing but compare. */

@@ -5,6 +5,9 @@
 
 #include "base/build.h"
 
+/* Linux 6.1; glibc 2.36 lacks the name. */
+#define ADVICE_COLLAPSE 25
+
 /* Readable, writable zeros, or NULL. It counts against the kernel's overcommit limit, so a size
  * that the kernel would refuse to glibc is refused. `alignment` is a power of two, or 0. */
 void *ebb_os_map(size_t size, size_t alignment);

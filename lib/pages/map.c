@@ -9,26 +9,25 @@ _Atomic(struct leaf *) ebb_map_root[(size_t)1 << (ADDRESS_BITS - LEAF_SHIFT)];
 /* The kernel maps downwards from about where the window's own table lands. The table is 8 MiB
  * of address space, and read-only until a region needs part of it: mlockall would fault in what
  * can be written. */
-#define WINDOW_BYTES (16 * GIB)
+#define WINDOW_BYTES (WINDOW_UNITS * UNIT_BYTES)
 #define WINDOW_BYTES_ABOVE GIB
 
-struct window ebb_map_window;
+struct window ebb_map_window = {.first = UINTPTR_MAX / 2};
 
 void ebb_map_open_window(void) {
-    const size_t count = WINDOW_BYTES / UNIT_BYTES;
-    struct unit *const units = ebb_metadata_map(count * sizeof *units, 0);
+    struct unit *const units = ebb_metadata_map(WINDOW_UNITS * sizeof *units, 0);
     const uintptr_t end = max_size((uintptr_t)units + WINDOW_BYTES_ABOVE, WINDOW_BYTES);
     if (!units)
         return;
-    ebb_os_make_read_only(units, count * sizeof *units);
-    ebb_map_window = (struct window){units, (end >> UNIT_SHIFT) - count, count};
+    ebb_os_make_read_only(units, WINDOW_UNITS * sizeof *units);
+    ebb_map_window = (struct window){units, (end >> UNIT_SHIFT) - WINDOW_UNITS};
 }
 
 bool ebb_map_admit_units(const char *start, size_t size) {
     const struct window *const window = &ebb_map_window;
     const uintptr_t low = max_size((uintptr_t)start >> UNIT_SHIFT, window->first);
     const uintptr_t high =
-        min_size(((uintptr_t)start + size) >> UNIT_SHIFT, window->first + window->count);
+        min_size(((uintptr_t)start + size) >> UNIT_SHIFT, window->first + WINDOW_UNITS);
     if (low >= high)
         return true;
     const size_t page = ebb_kernel_page_size();
@@ -82,8 +81,8 @@ static void purge_inside(void *first, size_t size) {
 /* How much of a range has its entries in the same tables as its start. */
 static size_t extent_in_tables(const char *start, size_t size) {
     const size_t leaf_bytes = (size_t)1 << LEAF_SHIFT;
-    const size_t index = window_index(&ebb_map_window, start);
-    const size_t to_edge = index < ebb_map_window.count ? ebb_map_window.count - index : -index;
+    const size_t index = window_index(start);
+    const size_t to_edge = index < WINDOW_UNITS ? WINDOW_UNITS - index : -index;
     size = min_size(size, leaf_bytes - (uintptr_t)start % leaf_bytes);
     return to_edge > 0 && to_edge < size / UNIT_BYTES ? to_edge * UNIT_BYTES : size;
 }

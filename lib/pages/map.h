@@ -4,10 +4,10 @@
  * away, so lookups take no lock. The units of the addresses where the heap is likeliest to lie are
  * in one flat window instead, which spares free a dependent load.
  *
- * An entry is written by the holder of the memory that it
- * describes, and is read through pointers that the holder gave out afterwards. So the program's
- * own hand-over of a block orders the two, and the atomics can be relaxed: they are atomic for
- * the sake of ebb_owns, and of `home`, which is only a hint until a lock confirms it.
+ * An entry is written by the holder of the memory that it describes, and is read through pointers
+ * that the holder gave out afterwards. So the program's own hand-over of a block orders the two,
+ * and the atomics can be relaxed: they are atomic for the sake of ebb_owns, and of `home`, which is
+ * only a hint until a lock confirms it.
  */
 #ifndef EBB_PAGES_MAP_H
 #define EBB_PAGES_MAP_H
@@ -45,10 +45,11 @@ _Static_assert(UNIT_BYTES <= MIN_RUN_BYTES, "no two runs in use start in one uni
 
 extern INTERNAL _Atomic(struct leaf *) ebb_map_root[(size_t)1 << (ADDRESS_BITS - LEAF_SHIFT)];
 
+#define WINDOW_UNITS (16 * GIB / UNIT_BYTES)
+
 struct window {
-    struct unit *units;
-    uintptr_t first; /* the number of its first unit */
-    size_t count;    /* 0 if there is no window */
+    _Alignas(CACHE_LINE) struct unit *units;
+    uintptr_t first; /* the number of its first unit; no address has it if there is no window */
 };
 
 /* Set once, before any range is covered. */
@@ -75,17 +76,27 @@ static ALWAYS_INLINE struct leaf *map_leaf(const void *address) {
                                 memory_order_relaxed);
 }
 
-/* Below the window's count if the address is in it. */
-static ALWAYS_INLINE size_t window_index(const struct window *window, const void *address) {
-    return ((uintptr_t)address >> UNIT_SHIFT) - window->first;
+/* Below WINDOW_UNITS if the address is in the window. */
+static ALWAYS_INLINE size_t window_index(const void *address) {
+    return ((uintptr_t)address >> UNIT_SHIFT) - ebb_map_window.first;
+}
+
+/* For an address outside the window. */
+static ALWAYS_INLINE struct unit *leaf_unit(struct leaf *leaf, const void *address) {
+    return &leaf->units[(uint32_t)(uintptr_t)address >> UNIT_SHIFT];
 }
 
 /* For an address that is in the window or has been covered. */
 static ALWAYS_INLINE struct unit *map_unit(const void *address) {
-    const size_t index = window_index(&ebb_map_window, address);
-    return LIKELY(index < ebb_map_window.count)
-               ? &ebb_map_window.units[index]
-               : &map_leaf(address)->units[(uint32_t)(uintptr_t)address >> UNIT_SHIFT];
+    const size_t index = window_index(address);
+    return LIKELY(index < WINDOW_UNITS) ? &ebb_map_window.units[index]
+                                        : leaf_unit(map_leaf(address), address);
+}
+
+/* For any address. NULL if it has no unit. */
+static ALWAYS_INLINE const struct unit *map_find_unit(const void *address) {
+    return LIKELY(window_index(address) < WINDOW_UNITS) || map_leaf(address) ? map_unit(address)
+                                                                             : NULL;
 }
 
 static ALWAYS_INLINE _Atomic uintptr_t *leaf_slot(struct leaf *leaf, const void *address) {

@@ -17,11 +17,6 @@
 
 static struct block blocks[MANY];
 
-static size_t depth_of_bin(const struct cache *cache, size_t index) {
-    const struct bin *const bin = &cache->bins[index];
-    return bin->base ? (size_t)(bin->ceiling - bin->base) : 0;
-}
-
 static void swing(size_t count, size_t size) {
     blocks_fill(blocks, count, size);
     blocks_free(blocks, count);
@@ -52,23 +47,43 @@ TEST(the_last_block_freed_is_the_next_one_used) {
     assert_ptr_equal(block_new(SIZE).start, start);
 }
 
+TEST(a_small_block_that_keeps_growing_moves_twice_in_a_doubling_at_most) {
+    size_t moves = 0;
+    char *block = ebb_malloc(MIN_ALIGNMENT);
+    for (size_t size = MIN_ALIGNMENT; size <= MAX_SMALL_BYTES; size++) {
+        const char *const before = block;
+        block = ebb_realloc(block, size);
+        moves += block != before;
+        assert_in_range(ebb_usable_size(block), size, min_size(2 * size, MAX_SMALL_BYTES));
+    }
+    assert_in_range(moves, 1, 2 * highest_bit(MAX_SMALL_BYTES / MIN_ALIGNMENT));
+}
+
+TEST(a_small_block_that_doubles_gets_no_slack) {
+    void *block = NULL;
+    for (size_t size = MIN_ALIGNMENT; size <= MAX_SMALL_BYTES; size *= 2) {
+        block = ebb_realloc(block, size);
+        assert_int_equal(ebb_usable_size(block), size);
+    }
+}
+
 TEST(a_bin_deepens_until_it_covers_a_swing_and_shrinks_when_unused) {
     actors_take_stage();
     swing(1, SIZE);
-    const size_t first_depth = depth_of_bin(ebb_thread_cache, BIN);
+    const size_t first_depth = depth_of(&ebb_thread_cache->bins[BIN]);
     for (size_t round = 0; round < 50; round++)
         swing(100, SIZE);
     const uint64_t refills = heap_stats().refills;
     swing(100, SIZE);
     assert_int_equal(heap_stats().refills, refills);
-    assert_true(depth_of_bin(ebb_thread_cache, BIN) > first_depth);
+    assert_true(depth_of(&ebb_thread_cache->bins[BIN]) > first_depth);
 
     for (size_t round = 0; round < 16; round++) {
         hand_over(HANDOVER_FLUSH);
         swing(1, 10 * SIZE);
     }
     swing(1, SIZE);
-    assert_true(depth_of_bin(ebb_thread_cache, BIN) <= first_depth);
+    assert_true(depth_of(&ebb_thread_cache->bins[BIN]) <= first_depth);
 }
 
 /* Takes and puts without touching the blocks, so that every class can be made to swing widely. */
@@ -90,11 +105,12 @@ static size_t checked_capacity(const struct cache *cache) {
     size_t bytes = 0;
     for (size_t index = 0; index < COUNT_OF(cache->bins); index++) {
         const struct bin *const bin = &cache->bins[index];
-
+        for (ptrdiff_t below = 1; bin->base && below <= LOOKAHEAD; below++)
+            assert_ptr_equal(bin->base[-below], cache);
         assert_true(!bin->base || (char *)bin->ceiling <= (const char *)cache + cache->touched);
         for (const struct bin *other = cache->bins; other < bin; other++)
             assert_true(other->ceiling <= bin->base || bin->ceiling <= other->base);
-        bytes += depth_of_bin(cache, index) * ebb_classes[index / 2].size;
+        bytes += depth_of(bin) * ebb_classes[index / 2].size;
     }
     assert_int_equal(cache->capacity[BUDGET_BLOCKS] + cache->capacity[BUDGET_RUNS], bytes);
     return bytes;

@@ -151,19 +151,36 @@ TEST(draining_a_class_waits_for_a_pop_that_is_detaching_the_batches) {
     assert_true(ebb_central_is_free(blocks[0]));
 }
 
-TEST(a_shard_adopts_sparse_chunks_before_the_heap_grows) {
-    fill_chunks(16);
-    for (size_t chunk = 0; chunk < 16; chunk++)
-        thin_out(chunk, PER_CHUNK - 1);
-    for (size_t i = 0; i < 8 * PER_CHUNK; i++)
+/* Shard 0 fills chunks, and keeps one block of each. Shard 1 then needs half as many blocks. */
+static void assert_sparse_chunks_are_adopted(size_t count) {
+    begin();
+    for (size_t i = 0; i < count; i++)
+        blocks[i] = take_one(0, CLASS);
+    const size_t chunks = ebb_central_totals(CLASS).chunks;
+    size_t survivors = 0;
+    for (size_t i = 0; i < count; i++) {
+        if (blocks[i] == map_chunk(blocks[i])->first)
+            blocks[survivors++] = blocks[i];
+        else
+            ebb_central_dissolve(CLASS, &blocks[i], 1);
+    }
+    ebb_spares_flush(false);
+    for (size_t i = 0; i < count / 2; i++)
         assert_int_equal(home_of(take_one(1, CLASS)), 1);
-    assert_int_equal(ebb_central_totals(CLASS).chunks, 16);
+    assert_int_equal(ebb_central_totals(CLASS).chunks, chunks);
     assert_true(ebb_check());
     /* The survivors of the adopted chunks find their new home. */
-    for (size_t chunk = 0; chunk < 16; chunk++)
-        ebb_central_dissolve(CLASS, &blocks[chunk * PER_CHUNK], 1);
-    assert_int_equal(heap_stats().live_bytes, 8 * PER_CHUNK * SIZE);
+    ebb_central_dissolve(CLASS, blocks, survivors);
+    assert_int_equal(heap_stats().live_bytes, count / 2 * SIZE);
     assert_true(ebb_check());
+}
+
+TEST(a_shard_adopts_sparse_short_chunks_before_the_heap_grows) {
+    assert_sparse_chunks_are_adopted(16 * PER_CHUNK);
+}
+
+TEST(a_shard_adopts_sparse_long_chunks_before_the_heap_grows) {
+    assert_sparse_chunks_are_adopted(128 * PER_CHUNK);
 }
 
 TEST(a_class_moves_on_from_short_chunks_to_long_ones) {
@@ -271,27 +288,52 @@ TEST(old_free_pages_leave_a_chunk_that_is_in_use) {
     assert_true(ebb_check());
 }
 
+/* The bytes of the kernel's pages that lie wholly in a chunk and hold no block in use. */
+static size_t purgeable_bytes(const struct chunk *chunk, size_t page_size) {
+    size_t bytes = 0;
+    for (const char *page = align_pointer_up(chunk->run->start, page_size);
+         page + page_size <= run_end(chunk->run); page += page_size) {
+        bool is_free = true;
+        for (const char *at = page; at < page + page_size; at += KIB)
+            is_free &= at < chunk->first || chunk_is_free(chunk, chunk_index(chunk, at));
+        bytes += is_free ? page_size : 0;
+    }
+    return bytes;
+}
+
 /* Chunks start anywhere within such a page, and the machine rejects a purge of part of one. */
 static void assert_only_whole_pages_are_purged(size_t page_size) {
-    const uint32_t class = class_of_size(13 * KIB);
+    enum { CHUNKS = 48, BLOCK = 13 * KIB };
+    const uint32_t class = class_of_size(BLOCK);
+    struct chunk *chunks[CHUNKS];
+    size_t purgeable[CHUNKS];
+    size_t total = 0;
     machine.page_size = page_size;
     begin();
-    for (size_t i = 0; i < 1000; i++) {
-        /* These shift the chunks that follow. */
-        take_one(0, CLASS);
-        blocks[i] = take_one(0, class);
-        unpoison(blocks[i], 13 * KIB);
-        memset(blocks[i], 1, 13 * KIB);
+    for (size_t i = 0; i < CHUNKS; i++) {
+        chunks[i] = map_chunk(take_one(0, class));
+        while (chunks[i]->free > 0) {
+            /* These shift the chunks that follow. */
+            take_one(0, CLASS);
+            take_one(0, class);
+        }
+        unpoison(chunks[i]->run->start, chunks[i]->run->size);
+        memset(chunks[i]->run->start, 1, chunks[i]->run->size);
     }
-    for (size_t i = 0; i < 1000; i++)
-        if (i % 16 != 0)
-            ebb_central_dissolve(class, &(void *){blocks[i]}, 1);
-    const size_t resident = gauge(GAUGE_RESIDENT);
+    for (size_t i = 0; i < CHUNKS; i++) {
+        blocks[i] = chunks[i]->first + i % chunks[i]->blocks * BLOCK;
+        for (char *block = chunks[i]->first; block < run_end(chunks[i]->run); block += BLOCK)
+            if (block != blocks[i])
+                ebb_central_dissolve(class, &(void *){block}, 1);
+        total += purgeable[i] = purgeable_bytes(chunks[i], page_size);
+    }
     sweep_chunks_after(1000);
-    assert_true(gauge(GAUGE_RESIDENT) < resident - 1000 * (13 * KIB) / 4);
-    for (size_t i = 0; i < 1000; i += 16)
-        assert_null(memchr(blocks[i], 0, 13 * KIB));
-    assert_true(ebb_check());
+    for (size_t i = 0; i < CHUNKS; i++) {
+        const struct run *const run = chunks[i]->run;
+        assert_int_equal(machine_resident_bytes(run->start, run->size), run->size - purgeable[i]);
+        assert_null(memchr(blocks[i], 0, BLOCK));
+    }
+    assert_true(total > CHUNKS * page_size / 2 && ebb_check());
 }
 
 TEST(old_free_pages_leave_chunks_on_pages_of_16_kib) {

@@ -46,8 +46,9 @@ TEST(chunks_waste_little_and_their_bitmaps_fit) {
 
 static struct chunk *new_chunk(uint32_t shape) {
     const uint32_t class = shape % CLASSES;
-    const size_t blocks = ebb_classes[class].blocks[shape / CLASSES];
-    struct request request = {.size = ebb_classes[class].units[shape / CLASSES] * UNIT_BYTES,
+    const enum chunk_length length = shape / CLASSES;
+    const size_t blocks = ebb_classes[class].blocks[length];
+    struct request request = {.size = ebb_classes[class].units[length] * UNIT_BYTES,
                               .alignment = UNIT_BYTES,
                               .for_chunk = true,
                               .may_grow = true};
@@ -55,7 +56,7 @@ static struct chunk *new_chunk(uint32_t shape) {
     assert_true(ebb_pages_take_chunks(&request, 1, &runs) > 0);
     struct chunk *const chunk =
         aligned_alloc(CACHE_LINE, ebb_chunk_descriptor_bytes(ebb_chunk_descriptor_kind(blocks)));
-    ebb_chunk_format(chunk, run_of(runs.first), class, 0);
+    ebb_chunk_format(chunk, run_of(runs.first), class, length, 0);
     return chunk;
 }
 
@@ -216,7 +217,7 @@ TEST(a_queue_gives_its_newest_batch_first_and_keeps_count) {
 }
 
 /* liburcu's push swaps the head, and then sets the link. */
-TEST(a_half_done_push_blocks_nobody_and_loses_nothing) {
+TEST(a_pop_does_not_wait_for_a_half_done_push_and_loses_nothing) {
     struct batch *const three = batches[0];
     ebb_queue_init(&queue);
     ebb_queue_push(&queue, &three[0]);

@@ -134,6 +134,7 @@ TEST(damage_to_a_bin_is_reported) {
     assert_true(bin_count(bin) > 0 && ebb_central_is_free(free_block));
     struct flaw flaws[] = {
         FLAW(bin->ceiling, (uintptr_t)bin->ceiling ^ (uintptr_t)bin->base),
+        FLAW(bin->reciprocal, 1),
         FLAW(bin->base[0], (uintptr_t)bin->base[0] ^ (uintptr_t)free_block),
         FLAW(bin->base[0], (uintptr_t)bin->base[0] ^ (uintptr_t)runs[0].start),
     };

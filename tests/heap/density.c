@@ -3,6 +3,7 @@
 #include <sys/mman.h>
 
 #include "os/kernel.h"
+#include "os/mapping.h"
 #include "pages/map.h"
 #include "pages/region.h"
 #include "support/actors.h"
@@ -11,9 +12,6 @@
 #include "support/runner.h"
 
 #define SIZE KIB
-
-/* Linux 6.1; glibc 2.36 lacks the name. */
-#define ADVICE_COLLAPSE 25
 
 static void begin(int advice) {
     char *const area =

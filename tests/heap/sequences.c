@@ -54,7 +54,7 @@ TEST(random_calls_match_the_model_on_pages_of_64_kib) {
 
 /* The kernel maps downwards from the window's table, so this edge falls inside an early region. */
 TEST(random_calls_match_the_model_across_the_edge_of_the_maps_window) {
-    const size_t edge = window_index(&ebb_map_window, ebb_map_window.units) - 12 * MIB / UNIT_BYTES;
-    ebb_map_window.count = min_size(ebb_map_window.count, edge | 1);
+    const uintptr_t edge = ((uintptr_t)ebb_map_window.units - 12 * MIB) / UNIT_BYTES;
+    ebb_map_window.first = (edge | 1) - WINDOW_UNITS;
     run_with("", 7, false);
 }

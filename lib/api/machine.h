@@ -1,0 +1,59 @@
+/* The steps of the fast paths that compilers need help with. */
+#ifndef EBB_API_MACHINE_H
+#define EBB_API_MACHINE_H
+
+#include "cache/cache.h"
+
+/* attention_after_store and closed_after_store look at the cache's flags, and keep the compiler
+ * from moving that look above the store of the top. settled has the compiler work out a bin's
+ * address once, and where it stands. */
+
+#if defined(__x86_64__) && defined(__GCC_ASM_FLAG_OUTPUTS__) && !EBB_TSAN
+
+/* The same relaxed load as below. A comparison of memory with a register fuses with its branch into
+ * one operation, where compilers make two. The register is the low byte of the cache's address,
+ * which is 0 since a cache starts a mapping. */
+#define COMPARE_ATTENTION(cache, condition, result)                                                \
+    __asm__ volatile("cmpb %b2, %1"                                                                \
+                     : "=@cc" condition(result)                                                    \
+                     : "m"((cache)->attention), "r"(cache)                                         \
+                     : "memory")
+
+static ALWAYS_INLINE bool attention_after_store(const struct cache *cache) {
+    bool any = false;
+    COMPARE_ATTENTION(cache, "ne", any);
+    return any;
+}
+
+static ALWAYS_INLINE bool closed_after_store(const struct cache *cache) {
+    _Static_assert(ATTENTION_CLOSED == 0x80, "it is the sign bit");
+    bool closed = false;
+    COMPARE_ATTENTION(cache, "l", closed);
+    return closed;
+}
+
+/* Naming a register leaves the one for the result free, which saves malloc a move. */
+#define BIN_REGISTER "+S"
+
+#else
+
+static ALWAYS_INLINE bool attention_after_store(const struct cache *cache) {
+    atomic_signal_fence(memory_order_seq_cst);
+    return cache_attention(cache) != 0;
+}
+
+static ALWAYS_INLINE bool closed_after_store(const struct cache *cache) {
+    atomic_signal_fence(memory_order_seq_cst);
+    return (cache_attention(cache) & ATTENTION_CLOSED) != 0;
+}
+
+#define BIN_REGISTER "+r"
+
+#endif
+
+static ALWAYS_INLINE struct bin *settled(struct bin *bin) {
+    __asm__ volatile("" : BIN_REGISTER(bin));
+    return bin;
+}
+
+#endif
