@@ -97,19 +97,20 @@ class Contest:
 
     def interleave(self, part: str, names: Sequence[str], rounds: int,
                    measure: Callable[[str, Allocator], Measured],
-                   ) -> dict[str, dict[str, list[Measured]]]:
+                   only: Allocator | None = None) -> dict[str, dict[str, list[Measured]]]:
         """Measures each name on each allocator, `rounds` times; one that fails is left out.
 
         The allocators of a case run back to back, so they meet the same noise. A case's rounds lie
         far apart, so they meet different noise. The order rotates, so nobody is always first.
         """
+        allocators = [only] if only else self.allocators
         measured: dict[str, dict[str, list[Measured]]] = {
-            name: {each.name: [] for each in self.allocators} for name in names}
-        progress = Progress(part, rounds * len(names) * len(self.allocators))
+            name: {each.name: [] for each in allocators} for name in names}
+        progress = Progress(part, rounds * len(names) * len(allocators))
         for round_number in range(rounds):
             for place, name in enumerate(names):
-                first = (round_number + place) % len(self.allocators)
-                for allocator in self.allocators[first:] + self.allocators[:first]:
+                first = (round_number + place) % len(allocators)
+                for allocator in allocators[first:] + allocators[:first]:
                     what = f"{name} on {allocator.name}"
                     progress.step(what)
                     if what not in self.failed:

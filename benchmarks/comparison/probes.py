@@ -107,28 +107,27 @@ def measure_waves(contest: Contest) -> None:
 
 
 def measure_scaling(contest: Contest) -> None:
-    # Pages that went back would fault when they are used again.
-    allocator = contest.ours.with_options("decay=off")
-    reports: dict[tuple[str, int], list[dict[str, Any]]] = {}
+    heaps: dict[str, tuple[str, int]] = {}
     for shape in ("blocks", "runs"):
         for heap_mib in contest.effort.heaps_mib if contest.wants(f"scaling-{shape}") else ():
+            name = f"scaling-{shape} at {heap_mib} MiB"
             if heap_mib / 1024 * SCALING_RESIDENT_SHARE > memory_gib("MemAvailable"):
-                contest.skip(f"scaling-{shape} at {heap_mib} MiB: too little memory is available")
+                contest.skip(f"{name}: too little memory is available")
             else:
-                reports[shape, heap_mib] = []
-    # The heaps take turns, so that a slow spell of the machine does not fall on one of them.
-    progress = Progress("scaling", contest.effort.rounds * len(reports))
-    for shape, heap_mib in contest.effort.rounds * list(reports):
-        what = f"scaling-{shape} at {heap_mib} MiB"
-        progress.step(what)
-        with contest.attempt(what):
-            output, _ = run([contest.program("scaling"), shape, str(heap_mib)], allocator.preload())
-            report = json.loads(output)
-            allocator.confirm(report["malloc"])
-            reports[shape, heap_mib].append(report)
-    for (shape, heap_mib), rounds in reports.items():
-        clean = [ns for report in rounds for ns in report["clean_slice_ns"]]
-        if rounds:
+                heaps[name] = shape, heap_mib
+
+    def measure(name: str, allocator: Allocator) -> dict[str, Any]:
+        output, _ = run([contest.program("scaling"), *map(str, heaps[name])], allocator.preload())
+        report: dict[str, Any] = json.loads(output)
+        allocator.confirm(report["malloc"])
+        return report
+
+    # Pages that went back would fault when they are used again.
+    ours = contest.ours.with_options("decay=off")
+    measured = contest.interleave("scaling", list(heaps), contest.effort.rounds, measure, only=ours)
+    for name, (shape, heap_mib) in heaps.items():
+        for rounds in measured[name].values():
+            clean = [ns for report in rounds for ns in report["clean_slice_ns"]]
             contest.results["scaling"].append(Scaling(
                 shape=shape, heap_mib=heap_mib, holes=rounds[0]["holes"],
                 clean_share=len(clean) / sum(report["slices"] for report in rounds),
