@@ -63,11 +63,11 @@ if get_option('buildtype') == 'release'
   spin = find_program('spin', required: false)
   if spin.found()
     test(
-      'hand-over model', find_program('python3'), suite: 'heap', timeout: 300,
+      'hand-over model', find_program('python3'), suite: 'model', timeout: 300,
       args: ['-B', files('check_model.py'), spin.full_path(), cc.cmd_array()],
     )
   else
-    test('hand-over model', find_program('sh'), args: ['-c', 'exit 77'], suite: 'heap')
+    test('hand-over model', find_program('sh'), args: ['-c', 'exit 77'], suite: 'model')
   endif
 endif
 

@@ -82,7 +82,8 @@ class Example(Case):
         self.assertEqual((server.returncode, errors.read_text()), (0, ""))
 
     def test_plain(self):
-        self.check("plain")
+        # Unoptimised, it compiles far sooner. The subproject's test has an optimised build.
+        self.check("plain", "-Doptimization=0", "-Debbmalloc:always_optimize=false")
 
     def test_under_tsan(self):
         self.check("tsan", "-Db_sanitize=thread")

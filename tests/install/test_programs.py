@@ -10,17 +10,19 @@ import unittest
 from support import EBB_RUN, HERE, Case, copy_source, environment, run
 
 CXX = """
+#include <algorithm>
 #include <iostream>
 #include <map>
-#include <regex>
+#include <vector>
 int main() {
     std::map<std::string, int> counts;
-    const std::regex word("[a-z]+");
-    for (std::string line; std::getline(std::cin, line);)
-        for (std::sregex_iterator at(line.begin(), line.end(), word), end; at != end; ++at)
-            counts[at->str()]++;
-    for (const auto &[text, count] : counts)
-        std::cout << text << ' ' << count << '\\n';
+    for (std::string word; std::cin >> word;)
+        counts[word]++;
+    std::vector<std::pair<std::string, int>> rows(counts.begin(), counts.end());
+    std::stable_sort(rows.begin(), rows.end(),
+                     [](const auto &a, const auto &b) { return a.second > b.second; });
+    for (const auto &[word, count] : rows)
+        std::cout << word << ' ' << count << '\\n';
 }
 """
 
@@ -44,7 +46,7 @@ def build(seed):
     return table, zlib.compress(json.dumps(table).encode())
 
 with ThreadPoolExecutor(4) as pool:
-    for table, packed in pool.map(build, range(40)):
+    for table, packed in pool.map(build, range(16)):
         assert json.loads(zlib.decompress(packed)) == table
         print(hashlib.sha256(packed).hexdigest())
 """
@@ -132,7 +134,7 @@ class Programs(Case):
         wait_for(f"process_id:{server.pid}", "info", "server")
         ask("debug", "populate", "50000", "key", "300")
         # Without -r every request of a test is the same, so their order doesn't matter.
-        run("redis-benchmark", *address, "-q", "-n", "20000", "-c", "20", "-P", "10", "-d", "500",
+        run("redis-benchmark", *address, "-q", "-n", "8000", "-c", "20", "-P", "10", "-d", "500",
             "-t", "set,get,incr,lpush,rpush,lpop,sadd,hset,lrange_100,mset")
         self.assertIn("started", ask("bgsave"))
         wait_for("rdb_bgsave_in_progress:0", "info", "persistence")

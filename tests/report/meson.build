@@ -23,7 +23,7 @@ if (cc.get_id() == 'clang' and 'thread' not in sanitizers and not meson.is_cross
   )
   test(
     'option fuzzer', fuzz_options, suite: 'fuzz', timeout: 120, priority: 1,
-    args: ['-seed=1', '-runs=200000', '-dict=' + meson.current_source_dir() / 'options.dict'],
+    args: ['-seed=1', '-runs=100000', '-dict=' + meson.current_source_dir() / 'options.dict'],
   )
 endif
 

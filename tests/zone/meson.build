@@ -4,6 +4,7 @@ zone_test_support = static_library(
   c_args: zone_test_args, include_directories: [public_inc, lib_inc], dependencies: cmocka_dep,
 )
 
+zone_threaded = ['sections', 'threads']
 foreach name : [
   'blocks', 'compaction', 'eviction', 'handles', 'insight', 'misuse', 'random', 'sections',
   'threads',
@@ -15,7 +16,7 @@ foreach name : [
       c_args: zone_test_args, include_directories: [public_inc, lib_inc],
       link_with: [zone_test_support, ebbzone_shared], dependencies: [cmocka_dep, threads_dep],
     ),
-    suite: 'zone', timeout: 180,
+    suite: name in zone_threaded ? 'zone' : ['zone', 'unthreaded'], timeout: 180,
     priority: 1,  # the longest tests start first, so that no core idles at the end
   )
 endforeach

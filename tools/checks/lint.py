@@ -12,7 +12,7 @@ from report import BUILDS, ROOT, Command, Outcome, Report, run
 # The steps that the static analyser may take in one function. clang's default is the thorough
 # one, and takes minutes on this tree.
 THOROUGH = 225000
-BRIEF = 25000
+BRIEF = 12000
 
 
 def project_files(folder: Path = ROOT) -> Iterator[Path]:

@@ -13,20 +13,21 @@ from report import ROOT, Report, run
 
 # docs/testing.md says what each suite holds. These don't depend on how the build was made, or
 # take too long to repeat.
-ONCE = ["heavy", "install", "fuzz"]
+ONCE = ["heavy", "install", "fuzz", "model"]
 NO_BENCHMARKS = "-Dbenchmarks=disabled"
 WERROR = "-Dwerror=true"
 
 RELEASE = Build("release", [WERROR, "-Dbenchmarks=enabled"], without_suites=["fuzz"])
 # A newer compiler's new warning should not keep a newcomer from the tests.
 QUICK_RELEASE = Build("release-quick", [NO_BENCHMARKS], without_suites=["heavy", "fuzz"])
-TSAN = Build("tsan", ["-Db_sanitize=thread", "-Dbuildtype=debugoptimized"], without_suites=ONCE)
+TSAN = Build("tsan", ["-Db_sanitize=thread", "-Dbuildtype=debugoptimized"],
+             without_suites=[*ONCE, "unthreaded"])
 DEBUG = Build("debug", [WERROR, NO_BENCHMARKS, "-Ddebug=true", "-Doptimization=g"],
               without_suites=ONCE)
 ASAN = Build("asan", [WERROR, "-Db_sanitize=address,undefined", "-Ddebug=true", "-Doptimization=g"],
              without_suites=ONCE)
 CLANG_RELEASE = Build("clang", [WERROR, "-Dbenchmarks=enabled"], CLANG,
-                      without_suites=["install", "programs"], heavy_unless_in=RELEASE)
+                      without_suites=["install", "programs", "model"], heavy_unless_in=RELEASE)
 CLANG_TSAN = replace(TSAN, name="clang-tsan", compilers=CLANG)
 
 Stage = tuple[str, Callable[[Report], None]]
