@@ -133,9 +133,9 @@ static bool is_trusted(struct record *record, size_t size) {
     /* Each look is a system call. A record in debt can wait for its probes' last looks. */
     for (size_t i = 0; record->credit >= 0 && i < PROBES; i++)
         read_probe(record, &record->probes[i], false);
-    /* Part of the first credit is for other threads, which ask before a first block is filled. */
+    /* calloc's first credit is for other threads, which ask before a first block is filled. */
     const bool unproven = record == &records[true] && record->hits == 0 && __libc_single_threaded;
-    return record->credit > (unproven ? 1 : 0) &&
+    return record->credit > 0 && !unproven &&
            (record == &records[false] ||
             size <= max_size(TRUSTED_CALLOC_BYTES, 2 * record->largest_dense));
 }

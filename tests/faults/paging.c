@@ -95,6 +95,14 @@ CASE_WITH(a_fresh_calloc_of_a_gigabyte_stays_out_of_memory, .variants = 2) {
     }
 }
 
+CASE(the_first_sparse_table_of_a_lone_thread_gets_no_huge_pages) {
+    const size_t before = resident_bytes();
+    char *const table = require_block(calloc(16, MIB), 16 * MIB, 16);
+    for (size_t offset = 0; offset < 16 * MIB; offset += MIB)
+        REQUIRE(table[offset]++ == 0);
+    REQUIRE_AT_MOST(resident_bytes(), before + 16 * page_bytes() + 4 * MIB);
+}
+
 CASE_WITH(large_blocks_touched_in_one_page_cost_about_a_page, .variants = 8) {
     const size_t size = (const size_t[]){256 * KIB, MIB, 4 * MIB, 33 * MIB}[variant % 4];
     const size_t count = size > 4 * MIB ? 300 : 2000;
