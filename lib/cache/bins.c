@@ -108,18 +108,19 @@ void *ebb_cache_take(struct cache *cache, uint32_t class, struct request *reques
     return block;
 }
 
-static void send(struct cache *cache, uint32_t class, void **blocks, size_t count) {
-    const uint8_t home = home_of(blocks[0]);
+static void send(struct cache *cache, uint32_t class, const struct bin *outgoing) {
+    const uint8_t home = home_of(outgoing->base[0]);
+    const size_t count = bin_count(outgoing);
     struct request request = {0};
     size_t moved = 0;
     struct batch *const batch =
         ebb_central_has_room(home, class) ? take(cache, BATCH_CLASS, &request, &moved) : NULL;
     if (!batch) {
-        ebb_central_dissolve(class, blocks, count);
+        ebb_central_dissolve(class, outgoing->base, count);
         return;
     }
     batch->count = count;
-    memcpy(batch->blocks, blocks, count * sizeof *blocks);
+    memcpy(batch->blocks, outgoing->base, count * sizeof *batch->blocks);
     ebb_central_send(home, class, batch);
 }
 
@@ -129,7 +130,7 @@ static size_t put_outgoing(struct cache *cache, uint32_t class, void *block) {
     if (space_in(bin) == 0) {
         const size_t count = bin_count(bin);
         if (count > 0 && !keep_mixed(cache, class)) {
-            send(cache, class, bin->base, count);
+            send(cache, class, bin);
             moved = count * ebb_classes[class].size;
         }
         bin_set_top(bin, bin->base);

@@ -33,13 +33,10 @@ enum attention {
     ATTENTION_CLOSED = 0x80, /* another thread wants the cache; the only one that free heeds */
 };
 
-/* Slot arrays come in powers of two from MIN_ROOM to MAX_DEPTH. */
-#define MIN_ROOM 8
 #define MAX_DEPTH 512
-#define ROOM_SIZES 7
 
 /* malloc prefetches the block that is due so many calls later. As many slots lie below each array,
- * and name the cache itself: a stale one could name a block that another thread is writing to. */
+ * and point to its bin: a stale one could name a block that another thread is writing to. */
 #define LOOKAHEAD 6
 
 /* Small blocks and runs have a budget each, since a few runs would crowd out many blocks. */
@@ -70,8 +67,8 @@ struct cache {
     uint32_t emptied_at;
     size_t capacity[BUDGETS]; /* bytes that the bins would hold if full */
     size_t slots_cut;         /* slots given to arrays since the bins were last reset */
+    size_t slots_in_gaps;     /* those of them that no bin uses any more */
     size_t touched;           /* bytes of the mapping that count as metadata */
-    void **unused_arrays[ROOM_SIZES];
 
     /* Guarded by the registry's lock; `owned` is written under both. */
     bool owned;
@@ -186,9 +183,6 @@ bool ebb_cache_confirm(struct cache *cache, const struct bin *bin);
 /* Dissolves all blocks and leaves the cache closed. The caller holds the lock, and knows that the
  * owner cannot complete a push or pop unnoticed. */
 void ebb_cache_empty(struct cache *cache);
-
-/* How many caches may hold blocks. */
-size_t ebb_caches_open(void);
 
 /* About what all bins together would hold if full. The caller of the second holds the lock. */
 size_t ebb_caches_capacity(enum budget budget);

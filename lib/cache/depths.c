@@ -1,19 +1,23 @@
 #include "cache/depths.h"
 
-#include <string.h>
+#include "cache/arrays.h"
 
 /* What a thread's bins may hold when full, under each budget. */
 #define THREAD_BUDGET (8 * MIB)
 
 /* The process's budgets grow with the shards, as do the threads that can run at once: more would
- * mostly sit with threads that wait for a CPU. Every thread may have an equal share. While less
- * than LENDABLE_PER_SHARD is taken, it may also use the shares of those that are idle. */
+ * mostly sit with threads that wait for a CPU. Every thread may have an equal share, and more for
+ * as long as all together have taken less than LENDABLE_PER_SHARD. */
 static const uint32_t budget_per_shard[BUDGETS] = {
-    [BUDGET_BLOCKS] = 4 * MIB, [BUDGET_RUNS] = 2 * MIB};
-#define LENDABLE_PER_SHARD (2 * MIB)
+    [BUDGET_BLOCKS] = 4 * MIB, [BUDGET_RUNS] = 3 * MIB};
+#define LENDABLE_PER_SHARD (3 * MIB)
 
 /* A bin opens with about this much, so that a thread that uses a class once wastes little. */
 #define FIRST_BYTES KIB
+
+/* Beyond this, a bin that only runs dry or only overflows gains little for the slots that it takes.
+ */
+#define ONE_WAY_DEPTH 256
 
 /* A bin that both runs dry and overflows may deepen to this, and so cover the whole swing. */
 #define SWING_BYTES (256 * KIB)
@@ -28,57 +32,8 @@ static const uint32_t budget_per_shard[BUDGETS] = {
 /* Enough for a thread that juggles buffers of one size. */
 #define RUN_BIN_DEPTH 16
 
-#define SLOTS ((CACHE_BYTES - sizeof(struct cache)) / sizeof(void *))
-
-/* The slots in the array of a bin with this depth. */
-static size_t room_for(size_t depth) {
-    return power_of_two_above(max_size(depth, MIN_ROOM));
-}
-
-static void **take_array(struct cache *cache, size_t room) {
-    void ***const unused = &cache->unused_arrays[highest_bit(room / MIN_ROOM)];
-    void **array = *unused;
-    if (array) {
-        *unused = *array;
-        return array;
-    }
-    /* Keep enough for every bin to open. */
-    const size_t reserve = room > MIN_ROOM ? COUNT_OF(cache->bins) * (LOOKAHEAD + MIN_ROOM) : 0;
-    if (cache->slots_cut + LOOKAHEAD + room + reserve > SLOTS)
-        return NULL;
-    for (size_t i = 0; i < LOOKAHEAD; i++)
-        cache->slots[cache->slots_cut++] = cache;
-    array = cache->slots + cache->slots_cut;
-    cache->slots_cut += room;
-    const size_t touched = sizeof *cache + cache->slots_cut * sizeof *array;
-    if (touched > cache->touched)
-        ebb_cache_set_touched(cache, touched);
-    return array;
-}
-
-/* Moves the bin to an array of at least `depth` slots, if there is one. Returns the depth that it
- * has room for. */
-static size_t make_room(struct cache *cache, struct bin *bin, size_t depth) {
-    const size_t room = bin->base ? room_for(depth_of(bin)) : 0;
-    if (depth <= room)
-        return depth;
-    void **array = take_array(cache, room_for(depth));
-    if (!array && !bin->base) {
-        depth = MIN_ROOM;
-        array = take_array(cache, depth);
-    }
-    if (!array)
-        return room;
-    const size_t count = bin_count(bin);
-    if (bin->base) {
-        void ***const unused = &cache->unused_arrays[highest_bit(room / MIN_ROOM)];
-        memcpy(array, bin->base, count * sizeof *array);
-        *bin->base = *unused;
-        *unused = bin->base;
-    }
-    bin->base = array;
-    bin_set_top(bin, array + count);
-    return depth;
+static size_t excess(size_t amount, size_t over) {
+    return amount - min_size(amount, over);
 }
 
 static enum budget budget_of(uint32_t class) {
@@ -88,13 +43,12 @@ static enum budget budget_of(uint32_t class) {
 size_t ebb_depth_affordable(const struct cache *cache, uint32_t class) {
     const enum budget budget = budget_of(class);
     const uint32_t shards = ebb_shard_count();
-    size_t sharers = ebb_registry_threads();
-    if (ebb_caches_capacity(budget) < shards * LENDABLE_PER_SHARD)
-        sharers = min_size(sharers, ebb_caches_open());
+    const size_t own = cache->capacity[budget];
     /* Some processors take three times as long to divide 64 bits. */
     const size_t share =
-        min_size(THREAD_BUDGET, shards * budget_per_shard[budget] / (uint32_t)max_size(sharers, 1));
-    return blocks_in(share - min_size(share, cache->capacity[budget]), class);
+        shards * budget_per_shard[budget] / (uint32_t)max_size(ebb_registry_threads(), 1);
+    const size_t unclaimed = excess(shards * LENDABLE_PER_SHARD, ebb_caches_capacity(budget));
+    return blocks_in(excess(min_size(max_size(share, own + unclaimed), THREAD_BUDGET), own), class);
 }
 
 void ebb_depth_raise(struct cache *cache, struct bin *bin, uint32_t class, size_t wanted) {
@@ -105,8 +59,7 @@ void ebb_depth_raise(struct cache *cache, struct bin *bin, uint32_t class, size_
                         MAX_DEPTH);
     if (wanted == depth)
         return;
-    wanted = make_room(cache, bin, wanted);
-    bin->ceiling = bin->base + wanted;
+    wanted = ebb_array_deepen(cache, bin, wanted);
     ebb_cache_set_capacity(cache, budget_of(class),
                            cache->capacity[budget_of(class)] +
                                (wanted - depth) * ebb_classes[class].size);
@@ -124,9 +77,10 @@ static void adapt(struct cache *cache, struct bin *bin, uint32_t class, size_t m
 }
 
 void ebb_depth_adapt(struct cache *cache, struct bin *bin, uint32_t class, bool miss) {
-    const size_t most = class == BATCH_CLASS         ? BATCH_BIN_DEPTH
-                        : miss == bin->last_was_miss ? 2 * transfer_count(class)
-                                                     : blocks_in(SWING_BYTES, class);
+    const size_t most = class == BATCH_CLASS ? BATCH_BIN_DEPTH
+                        : miss == bin->last_was_miss
+                            ? min_size(2 * transfer_count(class), ONE_WAY_DEPTH)
+                            : blocks_in(SWING_BYTES, class);
     bin->last_was_miss = miss;
     adapt(cache, bin, class, most);
 }

@@ -1,4 +1,5 @@
-/* How deep a bin may be. All of this is for the owner, with the cache's lock held. */
+/* How deep a bin may be. All of this is for the owner, with the cache's lock held. Deepening one
+ * bin may move the arrays of all. */
 #ifndef EBB_CACHE_DEPTHS_H
 #define EBB_CACHE_DEPTHS_H
 

@@ -11,8 +11,6 @@
  * Closing is also how idle threads are found. A busy one reopens its cache at once, so a cache
  * that is still closed at the next pass belongs to a sleeper.
  */
-#include <string.h>
-
 #include "base/options.h"
 #include "cache/cache.h"
 #include "os/system.h"
@@ -24,8 +22,11 @@
 /* A cache's capacity is added to the total in steps, which keeps that line quiet. */
 #define CAPACITY_STEP (64 * KIB)
 
-/* Relaxed: they only size the budgets. */
-static _Atomic size_t open_caches, total_capacity[BUDGETS];
+/* Relaxed: it only sizes the budgets. */
+static _Atomic size_t total_capacity[BUDGETS];
+
+/* Caches that may hold blocks. Relaxed: a thread that opens one then nudges the reclaimer. */
+static _Atomic size_t open_caches;
 
 size_t ebb_caches_capacity(enum budget budget) {
     return atomic_load_explicit(&total_capacity[budget], memory_order_relaxed);
@@ -39,10 +40,6 @@ void ebb_cache_set_capacity(struct cache *cache, enum budget budget, size_t byte
         tally(COUNT_ATOMIC);
         atomic_fetch_add_explicit(&total_capacity[budget], change, memory_order_relaxed);
     }
-}
-
-size_t ebb_caches_open(void) {
-    return atomic_load_explicit(&open_caches, memory_order_relaxed);
 }
 
 static void count_open(size_t change) {
@@ -97,8 +94,7 @@ static void reset_bins(struct cache *cache) {
         bin->last_was_miss = bin->takes_foreign = false;
         bin_set_top(bin, NULL);
     }
-    memset(cache->unused_arrays, 0, sizeof cache->unused_arrays);
-    cache->slots_cut = 0;
+    cache->slots_cut = cache->slots_in_gaps = 0;
     cache->emptied = false;
     count_open(1);
 }
@@ -192,5 +188,5 @@ bool ebb_caches_hand_over(enum handover mode) {
             ebb_cache_empty(cache);
         cache_leave(cache);
     }
-    return ebb_caches_open() > 0;
+    return atomic_load_explicit(&open_caches, memory_order_relaxed) > 0;
 }

@@ -1,1 +1,1 @@
-heap_sources += files('bins.c', 'depths.c', 'handover.c', 'registry.c', 'walks.c')
+heap_sources += files('arrays.c', 'bins.c', 'depths.c', 'handover.c', 'registry.c', 'walks.c')

@@ -100,7 +100,7 @@ TEST(runs_keep_to_their_own_budget) {
         ebb_free(*slot);
         *slot = ebb_malloc(MAX_BINNED_BYTES - random_below(&random, 200 * KIB));
     }
-    assert_in_range(ebb_thread_cache->capacity[BUDGET_RUNS], MIB, 2 * MIB);
+    assert_in_range(ebb_thread_cache->capacity[BUDGET_RUNS], 2 * MIB, 3 * MIB);
     assert_int_equal(ebb_thread_cache->capacity[BUDGET_BLOCKS], 0);
     assert_true(ebb_check());
 }

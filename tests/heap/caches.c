@@ -105,8 +105,6 @@ static size_t checked_capacity(const struct cache *cache) {
     size_t bytes = 0;
     for (size_t index = 0; index < COUNT_OF(cache->bins); index++) {
         const struct bin *const bin = &cache->bins[index];
-        for (ptrdiff_t below = 1; bin->base && below <= LOOKAHEAD; below++)
-            assert_ptr_equal(bin->base[-below], cache);
         assert_true(!bin->base || (char *)bin->ceiling <= (const char *)cache + cache->touched);
         for (const struct bin *other = cache->bins; other < bin; other++)
             assert_true(other->ceiling <= bin->base || bin->ceiling <= other->base);
@@ -125,7 +123,7 @@ TEST(a_greedy_thread_caches_a_fraction_of_its_swing) {
 }
 
 /* TSan follows only so many mutexes that one thread holds, and each cache has one. */
-TEST(the_more_caches_are_open_the_less_each_may_hold) {
+TEST(the_more_threads_there_are_the_less_each_may_hold) {
     if (EBB_TSAN)
         skip_because("one real thread owns all these caches");
     actors_take_stage();
@@ -140,19 +138,17 @@ TEST(the_more_caches_are_open_the_less_each_may_hold) {
     assert_true(checked_capacity(ebb_thread_cache) < alone / 2);
 }
 
-TEST(every_bin_can_open_after_a_few_have_taken_all_spare_slots) {
+TEST(a_busy_thread_borrows_what_open_caches_leave_unclaimed) {
+    if (EBB_TSAN)
+        skip_because("one real thread owns all these caches");
     actors_take_stage();
-    struct cache *const cache = ebb_thread_cache;
-    swing(1, SIZE);
-    /* As if deep bins had taken the rest. */
-    cache->slots_cut =
-        (CACHE_BYTES - sizeof *cache) / sizeof(void *) - COUNT_OF(cache->bins) * MIN_ROOM;
-    for (size_t index = 0; index < COUNT_OF(cache->bins); index++)
-        cache->bins[index].hint = UINT8_MAX;
-    swing_every_class(cache, 64 * KIB);
-    checked_capacity(cache);
-    assert_true(cache->touched <= CACHE_BYTES);
-    assert_heap_drains();
+    configure("shards=1");
+    for (size_t i = 0; i < 31; i++) {
+        ebb_cache_enter(ebb_registry_join());
+        cache_leave(ebb_thread_cache);
+    }
+    swing_every_class(ebb_thread_cache, MIB);
+    assert_in_range(checked_capacity(ebb_thread_cache), 2 * MIB, 4 * MIB);
 }
 
 TEST(blocks_freed_elsewhere_go_home_in_batches) {
