@@ -71,6 +71,7 @@ void *ebb_persist(void *(*attempt)(struct request *request, void *context), stru
 
 struct order {
     struct cache *cache;
+    size_t slack; /* wanted on top of the size, but not worth reclaiming for */
     uint32_t class;
     size_t moved;
 };
@@ -94,21 +95,22 @@ static void *attempt_run(struct request *request, void *context) {
 
 static void *allocate_small(struct order *order, size_t size) {
     struct request request = {0};
+    size = min_size(size + order->slack, MAX_SMALL_BYTES);
     order->class = class_of_size(size);
-    void *const block = ebb_persist(attempt_small, &request, order, true);
+    void *const block = ebb_persist(attempt_small, &request, order, order->slack == 0);
     return block ? hand_out(block, size) : NULL;
 }
 
 static struct run *allocate_run(struct order *order, size_t size, size_t alignment, bool zeros,
                                 bool sampled) {
-    size = align_up(max_size(size, MIN_RUN_BYTES), PAGE_BYTES);
+    size = align_up(max_size(size + order->slack, MIN_RUN_BYTES), PAGE_BYTES);
     /* A block that is aligned to a page may get a guard page, where no tag could be read. */
     struct request request = {.size = size <= MAX_SPARE_BYTES ? ebb_spares_round(size) : size,
                               .alignment = max_size(alignment, PAGE_BYTES),
                               .for_bin =
                                   !sampled && size <= MAX_BINNED_BYTES && alignment < PAGE_BYTES,
                               .for_zeros = zeros};
-    struct run *const run = ebb_persist(attempt_run, &request, order, true);
+    struct run *const run = ebb_persist(attempt_run, &request, order, order->slack == 0);
     if (!run)
         return NULL;
     order->moved = run->size;
@@ -143,13 +145,13 @@ static COLD void *allocate_sampled(struct order *order, size_t size, size_t alig
 
 enum sampling { SAMPLE_IF_DUE, SAMPLE_NOW };
 
-static ALWAYS_INLINE void *allocate(size_t size, size_t alignment, bool zeros,
-                                    enum sampling sampling, const void *caller) {
+static void *allocate(size_t size, size_t slack, size_t alignment, bool zeros,
+                      enum sampling sampling, const void *caller) {
     if (UNLIKELY(size > MAX_BLOCK_BYTES || alignment > MAX_BLOCK_BYTES)) {
         errno = ENOMEM;
         return NULL;
     }
-    struct order order = {.cache = ebb_call_begin()};
+    struct order order = {.cache = ebb_call_begin(), .slack = slack};
     void *block = NULL;
     if (sampling == SAMPLE_NOW || ebb_sample_is_due(size)) {
         block = allocate_sampled(&order, size, alignment, zeros, caller);
@@ -166,12 +168,16 @@ static ALWAYS_INLINE void *allocate(size_t size, size_t alignment, bool zeros,
 }
 
 static NOINLINE void *allocate_slowly(size_t size, size_t alignment, const void *caller) {
-    return allocate(size, alignment, false, SAMPLE_IF_DUE, caller);
+    return allocate(size, 0, alignment, false, SAMPLE_IF_DUE, caller);
 }
 
 /* Only for sizes above the classes: calloc clears small blocks itself. */
 void *ebb_allocate_zeros(size_t size, const void *caller) {
-    return allocate(size, MIN_ALIGNMENT, true, SAMPLE_IF_DUE, caller);
+    return allocate(size, 0, MIN_ALIGNMENT, true, SAMPLE_IF_DUE, caller);
+}
+
+void *ebb_allocate_with_slack(size_t size, size_t slack, const void *caller) {
+    return allocate(size, slack, MIN_ALIGNMENT, false, SAMPLE_IF_DUE, caller);
 }
 
 static NOINLINE void *attend_fully(size_t size, uint32_t class, void *block, size_t alignment,
@@ -189,7 +195,7 @@ static NOINLINE void *attend_fully(size_t size, uint32_t class, void *block, siz
     if (!ebb_sample_is_due(size))
         return block;
     ebb_free_slowly(block);
-    return allocate(size, alignment, false, SAMPLE_NOW, caller);
+    return allocate(size, 0, alignment, false, SAMPLE_NOW, caller);
 }
 
 /* The bins of runs are looked at here, which keeps their sizes out of the fast path's table. */

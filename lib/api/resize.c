@@ -13,13 +13,15 @@ static void *attempt_resize(struct request *request, void *context) {
     return (run->region ? ebb_pages_resize : ebb_large_resize)(run, request) ? run : NULL;
 }
 
-/* Growth in small steps is mostly free. A small block, which has to move, grows by half at least.
- * A run can often grow where it stands, and gets up to an eighth more than it asks for. */
-static size_t with_slack(size_t usable, size_t size) {
+/* What a growing block gets on top, so that growth in small steps is mostly free. A small one has
+ * to move, and grows by half at least. A run can often grow where it stands, and gets up to an
+ * eighth. */
+static size_t slack_for(size_t usable, size_t size) {
     if (size <= usable || size >= MAX_BLOCK_BYTES)
-        return size;
-    return size <= MAX_SMALL_BYTES ? clamp_size(usable + usable / 2, size, MAX_SMALL_BYTES)
-                                   : ebb_spares_round(align_up(size, PAGE_BYTES));
+        return 0;
+    if (size <= MAX_SMALL_BYTES)
+        return clamp_size(usable + usable / 2, size, MAX_SMALL_BYTES) - size;
+    return ebb_spares_round(align_up(size, PAGE_BYTES)) - size;
 }
 
 /* Resizes a run without copying, if that suits the new size and can be done. */
@@ -31,7 +33,7 @@ static bool resize_run(struct run *run, size_t size, const void *caller) {
                     : size < MIN_MAPPING_BYTES || size > MAX_BLOCK_BYTES)
         return false;
     const size_t exact = align_up(size, PAGE_BYTES);
-    struct request request = {.size = size > old_size ? with_slack(old_size, size) : exact,
+    struct request request = {.size = size > old_size ? size + slack_for(old_size, size) : exact,
                               .alignment = PAGE_BYTES};
     ebb_call_begin();
     ebb_spares_unbin_run(run);
@@ -54,21 +56,22 @@ static void resample(struct run *run, size_t size, const void *caller) {
     run->sample = ebb_sample_is_due(size) ? ebb_sample(size, caller) : NULL;
 }
 
-/* If a pop for the new size and its slack has called for attention, `popped` points to what it
- * gave. */
-static NOINLINE void *move(void *block, size_t usable, size_t size, void *const *popped,
-                           const void *caller) {
-    const size_t roomy = with_slack(usable, size);
+/* If a pop for the new size and slack has called for attention, `popped` points to what it gave. */
+static NOINLINE void *move(void *block, size_t usable, size_t size, size_t slack,
+                           void *const *popped, const void *caller) {
     const int saved_errno = errno;
-    void *moved = popped ? ebb_attend(roomy, *popped, MIN_ALIGNMENT, caller)
-                         : fast_allocate(roomy, MIN_ALIGNMENT, caller);
+    void *moved = popped  ? ebb_attend(size + slack, *popped, MIN_ALIGNMENT, caller)
+                  : slack ? ebb_allocate_with_slack(size, slack, caller)
+                          : fast_allocate(size, MIN_ALIGNMENT, caller);
     if (UNLIKELY(!moved)) {
         errno = saved_errno;
         if (size <= usable)
             return block;
-        moved = ebb_allocate(size, MIN_ALIGNMENT, caller);
-        if (!moved)
+        moved = slack ? fast_allocate(size, MIN_ALIGNMENT, caller) : NULL;
+        if (!moved) {
+            errno = ENOMEM;
             return NULL;
+        }
     }
     memcpy(moved, block, min_size(usable, size));
     fast_free(block);
@@ -89,8 +92,12 @@ static NOINLINE void *resize_any(void *block, size_t size, const void *caller) {
     }
     if (!identity.run && identity.start == block && still_suits(identity.usable, size))
         return block;
-    if (!identity.run || !resize_run(identity.run, size, caller))
-        return move(block, identity.usable, size, NULL, caller);
+    if (!identity.run || !resize_run(identity.run, size, caller)) {
+        /* A run that may wait in a bin is rounded up as it is. */
+        const bool is_binned = size > MAX_SMALL_BYTES && size <= MAX_BINNED_BYTES;
+        return move(block, identity.usable, size, is_binned ? 0 : slack_for(identity.usable, size),
+                    NULL, caller);
+    }
     if (identity.run->size != identity.usable)
         resample(identity.run, size, caller);
     return identity.run->start;
@@ -108,14 +115,15 @@ void *ebb_resize(void *block, size_t size, const void *caller) {
     const size_t usable = ebb_classes[unit->class].size;
     if (still_suits(usable, size))
         return block;
-    const size_t roomy = with_slack(usable, size);
+    /* ebb_attend would have the profiler count the slack. */
+    const size_t slack = cache_attention(cache) & ATTENTION_SAMPLING ? 0 : slack_for(usable, size);
     void *moved = NULL;
-    if (UNLIKELY(!pop(cache, roomy, &moved)))
-        return move(block, usable, size, NULL, caller);
+    if (UNLIKELY(!pop(cache, size + slack, &moved)))
+        return move(block, usable, size, slack, NULL, caller);
     tally(COUNT_OPERATION);
     if (UNLIKELY(attention_after_store(cache)))
-        return move(block, usable, size, &(void *){moved}, caller);
-    memcpy(hand_out(moved, roomy), block, min_size(usable, size));
+        return move(block, usable, size, slack, &(void *){moved}, caller);
+    memcpy(hand_out(moved, size + slack), block, min_size(usable, size));
     tally(COUNT_OPERATION);
     push(cache, unit, bin, block);
     return moved;

@@ -19,6 +19,9 @@ typedef void *slow_allocator(size_t size, size_t alignment, const void *caller);
 slow_allocator ebb_allocate;
 void *ebb_allocate_zeros(size_t size, const void *caller);
 
+/* The profiler does not see the slack, and a refusal neither trims the heap nor is counted. */
+void *ebb_allocate_with_slack(size_t size, size_t slack, const void *caller);
+
 /* Deals with the attention flags after a pop, and returns that block or another. */
 typedef void *slow_attendant(size_t size, void *block, size_t alignment, const void *caller);
 slow_attendant ebb_attend;

@@ -51,8 +51,10 @@ static void close_gaps(struct cache *cache) {
 static bool find_slots(struct cache *cache, size_t room) {
     /* Keep enough for every bin to open. */
     const size_t reserve = room > MIN_ROOM ? COUNT_OF(cache->bins) * (LOOKAHEAD + MIN_ROOM) : 0;
-    if (cache->slots_in_gaps * sizeof(void *) >= WORTHWHILE_GAP_BYTES &&
-        bytes_up_to(cache->slots_cut + LOOKAHEAD + room) > cache->touched)
+    const size_t end = cache->slots_cut + LOOKAHEAD + room;
+    /* A shaken build moves the arrays whenever it can, to expose a pointer that is kept. */
+    if (EBB_SHAKING || (cache->slots_in_gaps * sizeof(void *) >= WORTHWHILE_GAP_BYTES &&
+                        (bytes_up_to(end) > cache->touched || end + reserve > SLOTS)))
         close_gaps(cache);
     return cache->slots_cut + LOOKAHEAD + room + reserve <= SLOTS;
 }

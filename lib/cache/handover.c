@@ -32,9 +32,12 @@ size_t ebb_caches_capacity(enum budget budget) {
     return atomic_load_explicit(&total_capacity[budget], memory_order_relaxed);
 }
 
+static size_t in_steps(size_t bytes) {
+    return align_down(bytes + CAPACITY_STEP / 2, CAPACITY_STEP);
+}
+
 void ebb_cache_set_capacity(struct cache *cache, enum budget budget, size_t bytes) {
-    const size_t change =
-        align_up(bytes, CAPACITY_STEP) - align_up(cache->capacity[budget], CAPACITY_STEP);
+    const size_t change = in_steps(bytes) - in_steps(cache->capacity[budget]);
     cache->capacity[budget] = bytes;
     if (change != 0) {
         tally(COUNT_ATOMIC);

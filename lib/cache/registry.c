@@ -1,6 +1,7 @@
 /* The list of all thread caches, who owns each, and the spread of threads over shards. */
 #include <errno.h>
 
+#include "base/fault.h"
 #include "base/options.h"
 #include "cache/cache.h"
 #include "os/system.h"
@@ -93,6 +94,7 @@ static void create_cache(void) {
     struct cache *const cache = ebb_metadata_map(CACHE_BYTES, 0);
     if (!cache)
         return;
+    ASSERT((uint8_t)(uintptr_t)cache == 0); /* api/machine.h counts on it */
     cache->secret = ebb_secret;
     for (uint32_t class = 0; class < BINNED_CLASSES; class ++)
         bin_of_class(cache, class)->reciprocal = reciprocal_for_free(class);

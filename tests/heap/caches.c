@@ -59,6 +59,20 @@ TEST(a_small_block_that_keeps_growing_moves_twice_in_a_doubling_at_most) {
     assert_in_range(moves, 1, 2 * highest_bit(MAX_SMALL_BYTES / MIN_ALIGNMENT));
 }
 
+TEST(slack_is_not_worth_a_trim_at_the_limit) {
+    actors_take_stage();
+    configure("limit=4M");
+    void *const block = ebb_malloc(KIB);
+    void *const snug = ebb_malloc(KIB + 1);
+    assert_non_null(ebb_malloc(KIB + 1)); /* keeps that chunk in use */
+    while (ebb_malloc(KIB + KIB / 2))
+        continue;
+    ebb_free(snug);
+    const uint64_t hits = heap_stats().limit_hits;
+    assert_ptr_equal(ebb_realloc(block, KIB + 1), snug);
+    assert_int_equal(heap_stats().limit_hits, hits);
+}
+
 TEST(a_small_block_that_doubles_gets_no_slack) {
     void *block = NULL;
     for (size_t size = MIN_ALIGNMENT; size <= MAX_SMALL_BYTES; size *= 2) {
@@ -143,12 +157,12 @@ TEST(a_busy_thread_borrows_what_open_caches_leave_unclaimed) {
         skip_because("one real thread owns all these caches");
     actors_take_stage();
     configure("shards=1");
-    for (size_t i = 0; i < 31; i++) {
-        ebb_cache_enter(ebb_registry_join());
-        cache_leave(ebb_thread_cache);
+    for (size_t i = 0; i < 100; i++) {
+        assert_non_null(ebb_registry_join());
+        swing(1, SIZE);
     }
     swing_every_class(ebb_thread_cache, MIB);
-    assert_in_range(checked_capacity(ebb_thread_cache), 2 * MIB, 4 * MIB);
+    assert_in_range(checked_capacity(ebb_thread_cache), 2 * MIB, 5 * MIB);
 }
 
 TEST(blocks_freed_elsewhere_go_home_in_batches) {

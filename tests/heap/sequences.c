@@ -55,6 +55,8 @@ TEST(random_calls_match_the_model_on_pages_of_64_kib) {
 /* The kernel maps downwards from the window's table, so this edge falls inside an early region. */
 TEST(random_calls_match_the_model_across_the_edge_of_the_maps_window) {
     const uintptr_t edge = ((uintptr_t)ebb_map_window.units - 12 * MIB) / UNIT_BYTES;
+    if (edge < WINDOW_UNITS)
+        skip_because("the heap lies too low for the window to be moved down");
     ebb_map_window.first = (edge | 1) - WINDOW_UNITS;
     run_with("", 7, false);
 }

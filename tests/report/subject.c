@@ -74,6 +74,20 @@ static void allocate_a_little(void) {
     descend(100, 0, 30);
 }
 
+static NAMED void grow(size_t from, size_t to) {
+    REQUIRE((latest = ebb_realloc(ebb_malloc(from), to)));
+}
+
+static void grow_blocks(void) {
+    grow(1000, 1100);
+    grow(30000, 40000);
+    grow(1000, 2 * MIB + 1);
+    /* A block from before sampling began has no prefix, and takes realloc's fast lane. */
+    ebb_profile_stop();
+    void *const block = ebb_malloc(100);
+    REQUIRE(ebb_profile_start(1) && (latest = ebb_realloc(block, 120)));
+}
+
 static NAMED void small_blocks(void) {
     keep(32 * MIB / 64, 64);
 }
@@ -249,6 +263,7 @@ int main(int argc, char **argv) {
         {"reports", print_reports},
         {"close-stderr", exit_without_stderr},
         {"little", allocate_a_little},
+        {"growing", grow_blocks},
         {"sizes", allocate_all_sizes},
         {"start-stop", start_and_stop},
         {"chdir", change_directory},

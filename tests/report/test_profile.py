@@ -35,6 +35,10 @@ class Estimates(ProfileCase):
         self.assertEqual(profile.stack_of("keep")[-1].function, "_start")
         self.assertEqual(max(len(stack) for stack, _ in profile.samples), 64)
 
+    def test_a_grown_block_counts_as_the_size_asked_for(self) -> None:
+        self.scenario("growing", EVERY_BLOCK)
+        self.assertEqual(self.profile().total("inuse_space"), 1100 + 40000 + 2 * MIB + 1 + 120)
+
     def test_blocks_of_every_size_are_estimated_without_bias(self) -> None:
         # Over 4,000 samples each: the margin is six standard errors.
         self.scenario("sizes", "profile=heap.pb.gz,profile_rate=8K")

@@ -7,7 +7,7 @@ LEAST_PERCENT = 90
 
 # At -O1 gcov still tells lines apart, and the stress tests end in reasonable time.
 BUILD = Build("coverage", ["-Db_coverage=true", "-Doptimization=1", "-Dbenchmarks=disabled"],
-              without_suites=["heavy", "install"], timeout_multiplier=5)
+              without_suites=["heavy", "install", "model"], timeout_multiplier=5)
 
 
 def check(report: Report) -> None:

@@ -18,6 +18,7 @@ uint64_t __real_ebb_os_microseconds(void);
 uint64_t __wrap_ebb_os_microseconds(void);
 
 #define FIRST_FAKE_MILLISECOND 1000000
+#define LARGEST_PAGE 65536
 
 struct machine machine;
 
@@ -161,7 +162,10 @@ long __wrap_ebb_kernel_call(long number, long a, long b, long c, long d, long e,
         return refuse(kind, a, b, page);
 
     long result = 0;
-    if (machine.page_size && kind == SYSTEM_MAP && a == 0)
+    /* The first mapping is made at start-up, before a test can choose its page size. */
+    if (kind == SYSTEM_MAP && load(&calls[SYSTEM_MAP]) == 1)
+        result = map_on_fake_page(b, c, d, LARGEST_PAGE);
+    else if (machine.page_size && kind == SYSTEM_MAP && a == 0)
         result = map_on_fake_page(b, c, d, page);
     else if (machine.page_size && kind == SYSTEM_REMAP && !(d & MREMAP_FIXED))
         result = remap_on_fake_page(a, b, c, d, page);
