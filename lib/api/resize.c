@@ -63,16 +63,16 @@ static NOINLINE void *move(void *block, size_t usable, size_t size, size_t slack
     void *moved = popped  ? ebb_attend(size + slack, *popped, MIN_ALIGNMENT, caller)
                   : slack ? ebb_allocate_with_slack(size, slack, caller)
                           : fast_allocate(size, MIN_ALIGNMENT, caller);
-    if (UNLIKELY(!moved)) {
+    if (UNLIKELY(!moved) && size <= usable) {
         errno = saved_errno;
-        if (size <= usable)
-            return block;
-        moved = slack ? fast_allocate(size, MIN_ALIGNMENT, caller) : NULL;
-        if (!moved) {
-            errno = ENOMEM;
-            return NULL;
-        }
+        return block;
     }
+    if (UNLIKELY(!moved) && slack) {
+        errno = saved_errno;
+        moved = fast_allocate(size, MIN_ALIGNMENT, caller);
+    }
+    if (UNLIKELY(!moved))
+        return NULL;
     memcpy(moved, block, min_size(usable, size));
     fast_free(block);
     return moved;

@@ -15,8 +15,7 @@ static const uint32_t budget_per_shard[BUDGETS] = {
 /* A bin opens with about this much, so that a thread that uses a class once wastes little. */
 #define FIRST_BYTES KIB
 
-/* Beyond this, a bin that only runs dry or only overflows gains little for the slots that it takes.
- */
+/* Beyond this, a bin that only runs dry or only overflows gains little from more slots. */
 #define ONE_WAY_DEPTH 256
 
 /* A bin that both runs dry and overflows may deepen to this, and so cover the whole swing. */

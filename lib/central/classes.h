@@ -14,6 +14,8 @@
 #define PROGRAM_CLASSES 72
 #define BATCH_CLASS PROGRAM_CLASSES
 #define CLASSES (PROGRAM_CLASSES + 1)
+
+/* Half as much makes one-way traffic of tiny blocks about a tenth slower. */
 #define BATCH_BYTES (2 * KIB)
 
 /* The smaller runs have classes too, which come last and have bins but no chunks. */

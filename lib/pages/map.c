@@ -16,24 +16,26 @@ struct window ebb_map_window = {.first = UINTPTR_MAX / 2};
 
 void ebb_map_open_window(void) {
     struct unit *const units = ebb_metadata_map(WINDOW_UNITS * sizeof *units, 0);
-    const uintptr_t end = max_size((uintptr_t)units + WINDOW_BYTES_ABOVE, WINDOW_BYTES);
+    const uintptr_t end =
+        max_size((uintptr_t)units + WINDOW_BYTES_ABOVE, WINDOW_BYTES + HUGE_BYTES);
     if (!units)
         return;
     ebb_os_make_read_only(units, WINDOW_UNITS * sizeof *units);
-    ebb_map_window = (struct window){units, (end >> UNIT_SHIFT) - WINDOW_UNITS};
+    ebb_map_window.units = units;
+    atomic_store_explicit(&ebb_map_window.first, (end >> UNIT_SHIFT) - WINDOW_UNITS,
+                          memory_order_relaxed);
 }
 
 bool ebb_map_admit_units(const char *start, size_t size) {
-    const struct window *const window = &ebb_map_window;
-    const uintptr_t low = max_size((uintptr_t)start >> UNIT_SHIFT, window->first);
-    const uintptr_t high =
-        min_size(((uintptr_t)start + size) >> UNIT_SHIFT, window->first + WINDOW_UNITS);
+    const uintptr_t first = window_first();
+    const uintptr_t low = max_size((uintptr_t)start >> UNIT_SHIFT, first);
+    const uintptr_t high = min_size(((uintptr_t)start + size) >> UNIT_SHIFT, first + WINDOW_UNITS);
     if (low >= high)
         return true;
     const size_t page = ebb_kernel_page_size();
-    const size_t from = align_down((low - window->first) * sizeof(struct unit), page);
-    const size_t to = align_up((high - window->first) * sizeof(struct unit), page);
-    return ebb_os_commit((char *)window->units + from, to - from);
+    const size_t from = align_down((low - first) * sizeof(struct unit), page);
+    const size_t to = align_up((high - first) * sizeof(struct unit), page);
+    return ebb_os_commit((char *)ebb_map_window.units + from, to - from);
 }
 
 /* Leaves hold nothing but the kernel's zeros when they change hands. Acquire and release below

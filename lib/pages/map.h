@@ -49,7 +49,9 @@ extern INTERNAL _Atomic(struct leaf *) ebb_map_root[(size_t)1 << (ADDRESS_BITS -
 
 struct window {
     _Alignas(CACHE_LINE) struct unit *units;
-    uintptr_t first; /* the number of its first unit; no address has it if there is no window */
+    /* The number of its first unit, which no address has if there is no window. Relaxed: it races
+     * only with a free of NULL, which is outside the window before and after. */
+    _Atomic uintptr_t first;
 };
 
 /* Set once, before any range is covered. */
@@ -76,9 +78,13 @@ static ALWAYS_INLINE struct leaf *map_leaf(const void *address) {
                                 memory_order_relaxed);
 }
 
+static ALWAYS_INLINE uintptr_t window_first(void) {
+    return atomic_load_explicit(&ebb_map_window.first, memory_order_relaxed);
+}
+
 /* Below WINDOW_UNITS if the address is in the window. */
 static ALWAYS_INLINE size_t window_index(const void *address) {
-    return ((uintptr_t)address >> UNIT_SHIFT) - ebb_map_window.first;
+    return ((uintptr_t)address >> UNIT_SHIFT) - window_first();
 }
 
 /* For an address outside the window. */
@@ -95,8 +101,11 @@ static ALWAYS_INLINE struct unit *map_unit(const void *address) {
 
 /* For any address. NULL if it has no unit. */
 static ALWAYS_INLINE const struct unit *map_find_unit(const void *address) {
-    return LIKELY(window_index(address) < WINDOW_UNITS) || map_leaf(address) ? map_unit(address)
-                                                                             : NULL;
+    const size_t index = window_index(address);
+    if (LIKELY(index < WINDOW_UNITS))
+        return &ebb_map_window.units[index];
+    struct leaf *const leaf = map_leaf(address);
+    return leaf ? leaf_unit(leaf, address) : NULL;
 }
 
 static ALWAYS_INLINE _Atomic uintptr_t *leaf_slot(struct leaf *leaf, const void *address) {
