@@ -12,7 +12,7 @@ _Atomic(struct leaf *) ebb_map_root[(size_t)1 << (ADDRESS_BITS - LEAF_SHIFT)];
 #define WINDOW_BYTES (WINDOW_UNITS * UNIT_BYTES)
 #define WINDOW_BYTES_ABOVE GIB
 
-struct window ebb_map_window = {.first = UINTPTR_MAX / 2};
+struct window ebb_map_window = {.bias = (uintptr_t)0x6b << 56};
 
 void ebb_map_open_window(void) {
     struct unit *const units = ebb_metadata_map(WINDOW_UNITS * sizeof *units, 0);
@@ -22,12 +22,12 @@ void ebb_map_open_window(void) {
         return;
     ebb_os_make_read_only(units, WINDOW_UNITS * sizeof *units);
     ebb_map_window.units = units;
-    atomic_store_explicit(&ebb_map_window.first, (end >> UNIT_SHIFT) - WINDOW_UNITS,
+    atomic_store_explicit(&ebb_map_window.bias, WINDOW_BYTES - align_down(end, UNIT_BYTES),
                           memory_order_relaxed);
 }
 
 bool ebb_map_admit_units(const char *start, size_t size) {
-    const uintptr_t first = window_first();
+    const uintptr_t first = -window_bias() >> UNIT_SHIFT;
     const uintptr_t low = max_size((uintptr_t)start >> UNIT_SHIFT, first);
     const uintptr_t high = min_size(((uintptr_t)start + size) >> UNIT_SHIFT, first + WINDOW_UNITS);
     if (low >= high)
@@ -84,7 +84,8 @@ static void purge_inside(void *first, size_t size) {
 static size_t extent_in_tables(const char *start, size_t size) {
     const size_t leaf_bytes = (size_t)1 << LEAF_SHIFT;
     const size_t index = window_index(start);
-    const size_t to_edge = index < WINDOW_UNITS ? WINDOW_UNITS - index : -index;
+    const size_t to_edge = index < WINDOW_UNITS ? WINDOW_UNITS - index
+                                                : -((uintptr_t)start + window_bias()) / UNIT_BYTES;
     size = min_size(size, leaf_bytes - (uintptr_t)start % leaf_bytes);
     return to_edge > 0 && to_edge < size / UNIT_BYTES ? to_edge * UNIT_BYTES : size;
 }

@@ -49,9 +49,10 @@ extern INTERNAL _Atomic(struct leaf *) ebb_map_root[(size_t)1 << (ADDRESS_BITS -
 
 struct window {
     _Alignas(CACHE_LINE) struct unit *units;
-    /* The number of its first unit, which no address has if there is no window. Relaxed: it races
+    /* Added to an address, it gives the distance from the window's start; a sum is one instruction
+     * less than a difference. With no window, that start is no valid address. Relaxed: it races
      * only with a free of NULL, which is outside the window before and after. */
-    _Atomic uintptr_t first;
+    _Atomic uintptr_t bias;
 };
 
 /* Set once, before any range is covered. */
@@ -78,13 +79,13 @@ static ALWAYS_INLINE struct leaf *map_leaf(const void *address) {
                                 memory_order_relaxed);
 }
 
-static ALWAYS_INLINE uintptr_t window_first(void) {
-    return atomic_load_explicit(&ebb_map_window.first, memory_order_relaxed);
+static ALWAYS_INLINE uintptr_t window_bias(void) {
+    return atomic_load_explicit(&ebb_map_window.bias, memory_order_relaxed);
 }
 
 /* Below WINDOW_UNITS if the address is in the window. */
 static ALWAYS_INLINE size_t window_index(const void *address) {
-    return ((uintptr_t)address >> UNIT_SHIFT) - window_first();
+    return ((uintptr_t)address + window_bias()) >> UNIT_SHIFT;
 }
 
 /* For an address outside the window. */
