@@ -173,9 +173,11 @@ static void wait_for_end_of_input(void) {
     REQUIRE(read(STDIN_FILENO, &byte, 1) == 0);
 }
 
-/* Under TSan, a signal's handler runs only in calls that it knows to block. */
+/* Under TSan, a signal's handler runs only in calls that it knows to block. The first of them sets
+ * up the thread's signal state, and loses a signal that comes meanwhile. */
 static void stay_idle(void) {
     keep(1, 1000);
+    sleep(0);
     REQUIRE(write(STDOUT_FILENO, "ready\n", 6) == 6);
     for (;;)
         sleep(1);
