@@ -32,6 +32,7 @@ lib_args += cc.first_supported_argument(
 # Each layer adds its files. Both libraries stand on base_sources.
 base_sources = []
 heap_sources = []
+shaken_sources = []           # those of heap_sources that change under EBB_SHAKING
 override_sources = []         # libc's names
 shared_override_sources = []  # C++'s names, which only the shared library takes over
 subdir('base')

@@ -4,3 +4,4 @@ heap_sources += files(
 )
 override_sources += files('libc.c')
 shared_override_sources += files('new.c')
+shaken_sources += files('allocate.c', 'calls.c', 'control.c', 'fork.c', 'free.c', 'resize.c')

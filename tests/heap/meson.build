@@ -36,8 +36,8 @@ foreach name, program : heap_programs
   endforeach
   if name == 'shaken-tests'
     runner = executable(
-      name, sources, base_sources, heap_sources,
-      c_args: lib_args + '-DEBB_SHAKING=1', dependencies: heap_support_dep,
+      name, sources, shaken_sources,
+      c_args: lib_args + '-DEBB_SHAKING=1', link_with: heap_objects, dependencies: heap_support_dep,
     )
   else
     runner = executable(

@@ -16,16 +16,18 @@ from report import ROOT, Report, run
 ONCE = ["heavy", "install", "fuzz", "model"]
 NO_BENCHMARKS = "-Dbenchmarks=disabled"
 WERROR = "-Dwerror=true"
+# Enough for a report to name its lines, and much quicker to compile than full debug information.
+LINES_ONLY = "-Dc_args=-g1"
 
 RELEASE = Build("release", [WERROR, "-Dbenchmarks=enabled"], without_suites=["fuzz"])
 # A newer compiler's new warning should not keep a newcomer from the tests.
 QUICK_RELEASE = Build("release-quick", [NO_BENCHMARKS], without_suites=["heavy", "fuzz"])
-TSAN = Build("tsan", ["-Db_sanitize=thread", "-Dbuildtype=debugoptimized"],
+TSAN = Build("tsan", ["-Db_sanitize=thread", "-Dbuildtype=debugoptimized", LINES_ONLY],
              without_suites=[*ONCE, "unthreaded"])
 DEBUG = Build("debug", [WERROR, NO_BENCHMARKS, "-Ddebug=true", "-Doptimization=g"],
-              without_suites=ONCE)
-ASAN = Build("asan", [WERROR, "-Db_sanitize=address,undefined", "-Ddebug=true", "-Doptimization=g"],
-             without_suites=ONCE)
+              without_suites=[*ONCE, "unthreaded"])
+ASAN = Build("asan", [WERROR, "-Db_sanitize=address,undefined", "-Ddebug=true", "-Doptimization=g",
+                      LINES_ONLY], without_suites=ONCE)
 CLANG_RELEASE = Build("clang", [WERROR, "-Dbenchmarks=enabled"], CLANG,
                       without_suites=["install", "programs", "model"], heavy_unless_in=RELEASE)
 CLANG_TSAN = replace(TSAN, name="clang-tsan", compilers=CLANG)
