@@ -38,22 +38,25 @@ lib_args += cc.first_supported_argument(
   '-Wa,-mbranches-within-32B-boundaries', '-mbranches-within-32B-boundaries',
 )
 
-# Each layer adds its files. Both libraries stand on base_sources.
-base_sources = []
-heap_sources = []
-shaken_sources = []           # those of heap_sources that change under EBB_SHAKING
-override_sources = []         # libc's names
-shared_override_sources = []  # C++'s names, which only the shared library takes over
-subdir('base')
-subdir('os')
-subdir('pages')
-subdir('central')
-subdir('cache')
-subdir('reclaim')
+source_groups = {}
+foreach line : fs.read('sources.txt').split('\n')
+  words = line.split('#')[0].split()
+  foreach group : words
+    if group != words[0]
+      source_groups += {group: source_groups.get(group, []) + files(words[0])}
+    endif
+  endforeach
+endforeach
+base_sources = source_groups['base']
+heap_sources = source_groups['heap']
+override_sources = source_groups['libc']
+shared_override_sources = source_groups['shared']
+zone_sources = base_sources + source_groups['zone']
+shaken_sources = source_groups['shaken']
+option_sources = source_groups['options']
+request_sources = source_groups['requests']
+
 subdir('report')
-subdir('api')
-subdir('control')
-shared_override_sources += files('api/cxx.c')
 
 urcu_dep = cc.find_library('urcu-common', has_headers: 'urcu/wfstack.h')
 heap_deps = [threads_dep, dl_dep, urcu_dep]

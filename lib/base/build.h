@@ -58,7 +58,7 @@ static ALWAYS_INLINE void prefetch(const void *address) {
 
 void ebb_shake(void);
 
-/* Marks a point where a delay would expose a race. The file must be among shaken_sources. */
+/* Marks a point where a delay would expose a race. sources.txt must call the file shaken. */
 static ALWAYS_INLINE void shake(void) {
     if (EBB_SHAKING)
         ebb_shake();

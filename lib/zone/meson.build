@@ -1,8 +1,3 @@
-zone_sources = base_sources + files(
-  'check.c', 'compact.c', 'evict.c', 'gather.c', 'grace.c', 'handles.c', 'holds.c', 'lists.c',
-  'owner.c', 'plain.c', 'rcu.c', 'read.c', 'room.c', 'shrink.c', 'stats.c', 'survey.c', 'sweep.c',
-  'table.c', 'tally.c', 'zone.c',
-)
 zone_deps = [threads_dep, cc.find_library('urcu-bp', has_headers: 'urcu/urcu-bp.h'), urcu_dep]
 
 # A parent project gets ebbzone built, and then installed by packaging/, only if it links it.

@@ -1,1 +1,0 @@
-heap_sources += files('limits.c', 'passes.c', 'prompt.c', 'reclaim.c', 'reclaimer.c', 'retention.c')
