@@ -108,20 +108,36 @@ static bool store_path(struct reading *reading) {
     return true;
 }
 
-static bool apply(const struct setting *setting, uint64_t (*memory_bytes)(void),
-                  struct text *cause) {
+static bool names_control(struct setting_list list) {
+    for (struct setting setting; ebb_settings_next(&list, &setting);)
+        if (setting.index == OPTION_CONTROL)
+            return true;
+    return false;
+}
+
+/* `value` is room for the reading's text. */
+static bool read_value(struct reading *reading, const struct setting_list *rest,
+                       char value[VALUE_BYTES]) {
+    const struct setting *const setting = reading->setting;
+    /* A name alone means on. A value too long for the buffer reads as empty, which none takes. */
+    memcpy(value, "on", sizeof "on");
+    if (setting->has_value && !ebb_setting_copy_value(setting, value, VALUE_BYTES))
+        value[0] = '\0';
+    reading->text = ebb_span_trim((struct span){value, value + strlen(value)});
+    reading->has_control =
+        option_is_on(OPTION_CONTROL) || (setting->index == OPTION_PROFILE && names_control(*rest));
+    return !setting->misquoted && ebb_rules[setting->index].read(reading);
+}
+
+static bool apply(const struct setting *setting, const struct setting_list *rest,
+                  uint64_t (*memory_bytes)(void), struct text *cause) {
     if (setting->index == UNKNOWN_NAME) {
         explain_name(cause, setting->name);
         return false;
     }
-    /* A name alone means on. A value too long for the buffer reads as empty, which none takes. */
-    char value[VALUE_BYTES] = "on";
-    if (setting->has_value && !ebb_setting_copy_value(setting, value, sizeof value))
-        value[0] = '\0';
-    struct reading reading = {.setting = setting,
-                              .text = ebb_span_trim((struct span){value, value + strlen(value)}),
-                              .memory_bytes = memory_bytes};
-    if (setting->misquoted || !ebb_rules[setting->index].read(&reading) || !store_path(&reading)) {
+    char value[VALUE_BYTES];
+    struct reading reading = {.setting = setting, .memory_bytes = memory_bytes};
+    if (!read_value(&reading, rest, value) || !store_path(&reading)) {
         explain_value(cause, &reading);
         return false;
     }
@@ -139,12 +155,23 @@ bool ebb_options_parse(const char *text, uint64_t (*memory_bytes)(void)) {
     while (ebb_settings_next(&list, &setting)) {
         char buffer[256];
         struct text cause = text_to_buffer(buffer, sizeof buffer);
-        if (!apply(&setting, memory_bytes, &cause)) {
+        if (!apply(&setting, &list, memory_bytes, &cause)) {
             refuse(&setting, &cause);
             all_good = false;
         }
     }
     return all_good;
+}
+
+void ebb_options_preview(const char *text, uint64_t (*memory_bytes)(void),
+                         void (*see)(const struct reading *reading, void *context), void *context) {
+    struct setting_list list = {.rest = {text, text + strlen(text)}, .name_at = name_at};
+    for (struct setting setting; ebb_settings_next(&list, &setting);) {
+        char value[VALUE_BYTES];
+        struct reading reading = {.setting = &setting, .memory_bytes = memory_bytes};
+        if (setting.index != UNKNOWN_NAME && read_value(&reading, &list, value))
+            see(&reading, context);
+    }
 }
 
 static void put_path(struct text *text, const char *path) {

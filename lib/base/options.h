@@ -52,6 +52,11 @@ static inline bool option_is_on(enum option which) {
  * it is called only for those, and 0 means unknown. The caller holds the RANK_OPTIONS lock. */
 bool ebb_options_parse(const char *text, uint64_t (*memory_bytes)(void));
 
+/* Shows `see` each setting that ebb_options_parse would apply, and changes and prints nothing. */
+struct reading;
+void ebb_options_preview(const char *text, uint64_t (*memory_bytes)(void),
+                         void (*see)(const struct reading *reading, void *context), void *context);
+
 /* Puts every setting as it would be typed, in printable ASCII. A long file name is cut short. The
  * caller holds the RANK_OPTIONS lock. */
 void ebb_options_describe(struct text *text);

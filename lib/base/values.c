@@ -135,7 +135,7 @@ static bool read_control(struct reading *reading) {
 static bool read_profile(struct reading *reading) {
     /* With no file, only the control socket could ask for the samples. */
     if (!reading->setting->quoted && read_switch(reading))
-        return reading->value == OPTION_OFF || option_is_on(OPTION_CONTROL);
+        return reading->value == OPTION_OFF || reading->has_control;
     return read_path(reading);
 }
 
@@ -231,7 +231,7 @@ const struct rule ebb_rules[OPTION_COUNT] = {
                         "on; off; or = and a directory, in quotes if it holds a comma or =", NULL},
     [OPTION_PROFILE] =
         {"profile", read_profile, put_switch,
-         "= and a file name, in quotes if it holds a comma or =; off; or on, after control=on",
+         "= and a file name, in quotes if it holds a comma or =; off; or on, with control=on",
          "prof|prof_prefix|prof_final|prof_active"},
     [OPTION_PROFILE_RATE] = {"profile_rate", read_profile_rate, put_size,
                              "a size from 1 to 1T, such as 512K", "lg_prof_sample"},

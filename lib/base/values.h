@@ -12,6 +12,7 @@ struct reading {
     const struct setting *setting;
     struct span text;
     uint64_t (*memory_bytes)(void);
+    bool has_control; /* it is on, or the list goes on to set it */
     uint64_t value;
     bool is_path;          /* the setting's value names a file or a directory */
     const char *objection; /* if the option's usual one would mislead */

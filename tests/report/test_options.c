@@ -178,6 +178,7 @@ static void numbers_and_names_may_come_from_other_programs(void **state) {
         {"profile_peak", OPTION_PROFILE_PEAK, 1},
         {"control", OPTION_CONTROL, 1},
         {"control,profile=on", OPTION_PROFILE, 1},
+        {"profile=on,control", OPTION_PROFILE, 1},
     };
     expect_values(examples, COUNT_OF(examples));
 }
