@@ -66,6 +66,11 @@ bool ebb_configure(const char *options) {
     return good;
 }
 
+/* After the heap's own, which reads EBB_OPTIONS, and before the program's. */
+__attribute__((constructor(101))) static void open_control(void) {
+    ebb_control_open(ebb_apply_options);
+}
+
 bool ebb_check(void) {
     begin();
     ebb_passes_lock();
@@ -106,6 +111,7 @@ bool ebb_stats_class(size_t index, struct ebb_class_stats *stats, size_t size) {
 }
 
 static bool render(struct text *text, enum ebb_stats_format format) {
+    ebb_start();
     const bool known = ebb_render_stats(text, format);
     if (ebb_text_finish(text) && known)
         return true;

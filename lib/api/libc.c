@@ -8,6 +8,7 @@
 
 #include "api/calls.h"
 #include "api/mallinfo2.h"
+#include "api/slow.h"
 #include "base/options.h"
 #include "base/text.h"
 #include "os/mapping.h"
@@ -123,6 +124,7 @@ EBB_API int malloc_info(int options, FILE *stream) {
         return -1;
     }
     struct text text = text_to_buffer(buffer, INFO_BYTES);
+    ebb_start();
     ebb_render_malloc_info(&text);
     const bool written = fwrite(buffer, 1, text.used, stream) == text.length;
     ebb_os_unmap(buffer, INFO_BYTES);

@@ -3,7 +3,6 @@
 #include <sys/mman.h>
 #include <sys/syscall.h>
 
-#include "api/slow.h"
 #include "base/complaints.h"
 #include "control/descriptor.h"
 #include "control/plan.h"
@@ -19,6 +18,13 @@
 
 /* The kernel keeps 15 bytes of a name, and /proc adds a newline. */
 #define NAME_BYTES 17
+
+/* Set before the first control thread is started. */
+static bool (*apply_options)(const char *options);
+
+void ebb_answer_apply_with(bool (*apply)(const char *options)) {
+    apply_options = apply;
+}
 
 void ebb_buffer_release(struct buffer *buffer) {
     if (buffer->bytes)
@@ -44,7 +50,7 @@ static const char *refuse(struct text *text, const char *status, const char *rea
 
 static const char *set(struct text *text, const char *options) {
     ebb_complaints_divert(text);
-    bool good = ebb_apply_options(options);
+    bool good = apply_options(options);
     good = ebb_plan_update() && good;
     ebb_complaints_divert(NULL);
     return good ? STATUS_OK : STATUS_FAILED;

@@ -16,6 +16,8 @@ struct buffer {
 bool ebb_buffer_renew(struct buffer *buffer, size_t capacity);
 void ebb_buffer_release(struct buffer *buffer);
 
+void ebb_answer_apply_with(bool (*apply)(const char *options));
+
 /* Gives no buffer if there is no memory. */
 struct buffer ebb_answer(struct order order, enum access access);
 

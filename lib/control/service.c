@@ -9,6 +9,7 @@
 
 #include "base/complaints.h"
 #include "cache/cache.h"
+#include "control/answer.h"
 #include "control/clients.h"
 #include "control/listener.h"
 #include "control/plan.h"
@@ -204,8 +205,8 @@ bool ebb_control_apply_options(void) {
     return good && error == 0;
 }
 
-/* After the heap's own, which reads EBB_OPTIONS, and before the program's. */
-__attribute__((constructor(101))) static void at_load(void) {
+void ebb_control_open(bool (*apply)(const char *options)) {
+    ebb_answer_apply_with(apply);
     atomic_store_explicit(&is_loaded, true, memory_order_relaxed);
     if (option_is_on(OPTION_CONTROL) || option_is_on(OPTION_PROFILE_INTERVAL))
         ebb_control_apply_options();

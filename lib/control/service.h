@@ -5,6 +5,10 @@
 
 #include "base/build.h"
 
+/* Once, when the library is loaded; there is no thread before. `apply` puts the settings that a
+ * client sends into force, in every layer, and returns whether all were good. */
+void ebb_control_open(bool (*apply)(const char *options));
+
 /* Starts or ends the thread after a change of settings. Complains and returns false if they cannot
  * be met. It may allocate, so hold no lock. */
 bool ebb_control_apply_options(void);

@@ -5,6 +5,7 @@
 #include "os/task.h"
 #include "reclaim/reclaim.h"
 #include "report/binding.h"
+#include "report/stats.h"
 
 /* Relaxed: it only chooses a sentence. */
 static _Atomic bool is_exiting;
@@ -15,12 +16,11 @@ __attribute__((destructor(102))) static void note_exit(void) {
 }
 
 void ebb_snapshot_heap(struct heap_snapshot *heap) {
-    ebb_stats_get(&heap->totals, sizeof heap->totals);
-    size_t count = 0;
-    while (count < PROGRAM_CLASSES &&
-           ebb_stats_class(count, &heap->classes[count], sizeof heap->classes[count]))
-        count++;
-    heap->class_count = count;
+    ebb_reclaim_read_clock();
+    heap->totals = ebb_stats_gather();
+    heap->class_count = PROGRAM_CLASSES;
+    for (uint32_t i = 0; i < PROGRAM_CLASSES; i++)
+        heap->classes[i] = ebb_stats_gather_class(i);
 }
 
 static struct process_snapshot look_at_process(uint64_t heap_bytes) {

@@ -1,5 +1,5 @@
 /* All that a report says. It is taken whole before any output, which may block, so that the
- * figures are close in time. Hold no lock. */
+ * figures are close in time. The heap has been started. Hold no lock. */
 #ifndef EBB_REPORT_SNAPSHOT_H
 #define EBB_REPORT_SNAPSHOT_H
 
