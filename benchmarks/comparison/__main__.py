@@ -36,9 +36,12 @@ PARTS: dict[str, tuple[Callable[[Contest], None], list[str]]] = {
     "counts": (counts.count_sharing, ["ebb-workloads", "ebbcounting"]),
     "locks": (counts.time_locks, ["ebb-workloads", "ebb-apart", "ebbcounting"]),
     "programs": (programs.time_programs, ["ebb-measure"]),
+    "small_pages": (programs.time_on_small_pages, ["ebb-measure"]),
     "workloads": (workloads.time_workloads, ["ebb-workloads"]),
 }
-PROGRAMS_SHARE = 0.4  # of the time that is left for them and the workloads
+# How the timed parts share what the others leave of the budget.
+WEIGHTS = {"programs": 3, "small_pages": 1, "workloads": 4}
+MANY_SHARDS = "shards=64"  # what a host with 64 cores gets
 SELF = "self"
 
 
@@ -94,6 +97,8 @@ def parse_arguments() -> argparse.Namespace:
         help="run only these peers")
     add("--against", type=other_build, action="append", default=[], metavar="NAME=LIBRARY",
         help=f"also time another build, which is no peer; '{SELF}' is a copy of this one")
+    add("--options", action="append", metavar="EBB_OPTIONS",
+        help=f"also measure ours with these options; default without --only: {MANY_SHARDS}")
     add("--only", type=comma_list, action="extend", metavar="PARTS",
         help="run only these of: " + ",".join(PARTS))
     add("--filter", type=pattern, default="", metavar="REGEX",
@@ -109,6 +114,8 @@ def parse_arguments() -> argparse.Namespace:
     add("--output", type=Path, metavar="DIR", help="default: results in the build directory")
     add("--update-docs", type=Path, nargs="+", metavar="JSON",
         help="measure nothing; rewrite the tables and charts of docs/benchmarks.md from results")
+    add("--check", type=Path, metavar="LAUNCHER",
+        help="measure nothing; run the real programs through LAUNCHER, and compare with glibc")
     arguments = parser.parse_args()
 
     def check(option: str, given: Collection[str], allowed: Collection[str]) -> None:
@@ -161,6 +168,9 @@ def build_and_gather(arguments: argparse.Namespace, parts: list[str], build_dir:
         else:
             skipped.append(f"{name}: not installed (Debian package {SYSTEM_PEERS[name][1]})")
     versions = describe_versions(allocators + builds, {**versions, **dict(arguments.peer_version)})
+    for options in arguments.options or ([] if arguments.only else [MANY_SHARDS]):
+        builds.append(replace(allocators[0].with_options(options), name=options))
+        versions[options] = versions[OURS]
     if dict(arguments.against).get(SELF) == "":
         builds.append(copy_of(allocators[0], build_dir))
     for allocator in allocators + builds:
@@ -180,7 +190,8 @@ def run_parts(contest: Contest, parts: list[str]) -> None:
     end = time.monotonic() + contest.effort.budget_minutes * 60
     for part in parts:
         start = time.monotonic()
-        share = PROGRAMS_SHARE if part == "programs" and "workloads" in parts else 1
+        left = sum(WEIGHTS.get(each, 0) for each in parts[parts.index(part):])
+        share = WEIGHTS[part] / left if part in WEIGHTS else 1
         contest.deadline = start + (end - start) * share
         PARTS[part][0](contest)
 
@@ -191,6 +202,7 @@ def compare(arguments: argparse.Namespace) -> int:
     skipped: list[str] = []
     if effort.name != FULL.name and not arguments.only:
         parts.remove("servers")
+        parts.remove("small_pages")
     if arguments.library and not arguments.only:
         parts = [part for part in parts if "ebbcounting" not in PARTS[part][1]]
         skipped.append("counts and locks: they come from the source tree, not from --library")
@@ -220,6 +232,9 @@ def main() -> int:
             update_docs(merge([read_results(path) for path in arguments.update_docs]),
                         ROOT / "docs" / "benchmarks.md")
             return 0
+        if arguments.check:
+            return programs.check_launcher(arguments.check.resolve(), arguments.build_dir.resolve(),
+                                           arguments.filter)
         return compare(arguments)
     except (Failure, OSError) as failure:
         announce(f"tools/compare: {failure}")

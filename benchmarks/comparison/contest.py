@@ -80,12 +80,13 @@ def announce(line: str) -> None:
 class Contest:
     effort: Effort
     allocators: list[Allocator]  # ours first, then the peers
-    builds: list[Allocator]  # run in the timed cases too, but never count as the best peer
+    builds: list[Allocator]  # are timed and weighed too, but never count as a peer
     build_dir: Path
     name_filter: re.Pattern[str]
     results: Results
     deadline: float = math.inf  # for the part that is running, by time.monotonic()
     failed: set[str] = field(default_factory=set)
+    outputs: dict[str, str] = field(default_factory=dict)  # that each real program must give
 
     @property
     def ours(self) -> Allocator:
@@ -152,7 +153,8 @@ class Contest:
 
         `measure` runs its load inside the context that it is given, and waits outside it.
         """
-        progress = Progress(part, len(names) * len(self.allocators))
+        everyone = self.allocators + self.builds
+        progress = Progress(part, len(names) * len(everyone))
         progress_lock = threading.Lock()
         loading = threading.Semaphore(min(loads_at_once, self.results["machine"]["cpus"]))
 
@@ -174,7 +176,7 @@ class Contest:
         pool = ThreadPoolExecutor(max(1, min(MOST_SETTLING, room)))
         try:
             pending = {(name, allocator.name): pool.submit(attempt, name, allocator)
-                       for name in names for allocator in self.allocators}
+                       for name in names for allocator in everyone}
             for (name, who), future in pending.items():
                 if (found := future.result()) is not None:
                     measured.setdefault(name, {})[who] = found

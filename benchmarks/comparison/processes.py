@@ -1,8 +1,10 @@
 """Child processes: bounded in time, in a clean environment, and never left behind."""
 
+import glob
 import os
 import pwd
 import re
+import shutil
 import signal
 import subprocess
 import threading
@@ -65,14 +67,14 @@ class Child:
         self.process.stdin.close()
         self.process.stdin = None
 
-    def await_words(self, words: str, on_errors: bool = False) -> None:
-        """Reads until a line has these words, in either case."""
+    def await_words(self, words: str, on_errors: bool = False) -> str:
+        """Reads until a line has these words, in either case, and returns that line."""
         stream = self.process.stderr if on_errors else self.process.stdout
         assert stream is not None
         passed = ""
         for line in stream:
             if words in line.lower():
-                return
+                return line
             passed += line
         raise Failure(f"{self.name} did not start: {quote(passed + self.process.communicate()[1])}")
 
@@ -117,3 +119,16 @@ def started(command: Sequence[str], extra: Mapping[str, str], user: str | None =
 def run(command: Sequence[str], extra: Mapping[str, str], text: str = "") -> tuple[str, str]:
     with started(command, extra) as child:
         return child.finish(text)
+
+
+def find_program(name: str, check: Sequence[str]) -> str | None:
+    """Its path, if it is installed and succeeds with the arguments `check`."""
+    # Debian's own come first, and it keeps some off an ordinary user's path.
+    folders = ["/usr/bin", os.environ.get("PATH", os.defpath), "/usr/sbin",
+               *sorted(glob.glob("/usr/lib/postgresql/*/bin"), reverse=True)]
+    program = shutil.which(name, path=os.pathsep.join(folders))
+    with suppress(Failure):
+        if program is not None:
+            run([program, *check], {})
+            return program
+    return None

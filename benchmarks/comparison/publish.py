@@ -41,7 +41,7 @@ def write_results(results: Results, folder: Path) -> None:
     for title in CHART_TITLES:
         (folder / f"{title}.svg").unlink(missing_ok=True)
     charts = write_charts(results, folder)
-    print(text)
+    print(report(results, brief=True))
     announce(f"wrote results.json, results.md and {len(charts)} charts in {folder}")
 
 
@@ -73,7 +73,7 @@ def merge(runs: Sequence[Results]) -> Results:
             if first != second:
                 raise Failure(f"the runs differ in their {what}: {first} and {second}")
         for key, found in run.items():
-            if key in ("workloads", "programs"):
+            if key in ("workloads", "programs", "small_pages"):
                 # A run without peers has nothing to say about them.
                 judged = [case for case in found if set(case["timings"]) - {OURS}]
                 whole[key] = list({case["name"]: case for case in whole[key] + judged}.values())

@@ -34,7 +34,7 @@ class Case(TypedDict):
     threads: int  # 0 for a real program
     small: bool
     core: bool
-    paced: bool  # its seconds are processor time
+    paced: bool  # mostly asleep; its seconds are those of its work
     steps: int  # 0 for a real program
     timings: dict[str, Timing]  # by allocator; one that failed is absent
 
@@ -112,6 +112,8 @@ class Results(TypedDict):
     allocators: dict[str, str]  # name to version, ours first
     workloads: list[Case]
     programs: list[Case]
+    small_pages: list[Case]  # the programs again, in processes that get no huge pages
+    calls: dict[str, dict[str, int]]  # system calls, by program, then by allocator
     builds: dict[str, list[Case]]  # by build and part; these cases have ours and that build
     latency: dict[str, Latency]
     memory: dict[str, dict[str, Footprint]]  # by scenario, then by allocator
@@ -132,7 +134,7 @@ def no_results(mode: str, date: str, rounds: int, options: str, machine: Machine
     return Results(mode=mode, date=date, rounds=rounds, options=options, machine=machine,
                    allocators=allocators, workloads=[], programs=[], builds={}, latency={},
                    memory={}, servers={}, waves={}, scaling=[], apart={}, stalls={}, pressure={},
-                   counts={}, locks={}, skipped=[], failures=[])
+                   counts={}, locks={}, small_pages=[], calls={}, skipped=[], failures=[])
 
 
 def quartiles(values: Sequence[float]) -> list[float]:

@@ -4,12 +4,10 @@ Each load is a context: it starts the server, drives it, and is entered when the
 """
 
 import fcntl
-import glob
 import http.client
 import os
 import random
 import select
-import shutil
 import signal
 import socket
 import string
@@ -20,7 +18,7 @@ from pathlib import Path
 from subprocess import TimeoutExpired
 
 from .build import ROOT
-from .processes import TIMEOUT_SECONDS, Child, Failure, run, started
+from .processes import TIMEOUT_SECONDS, Child, Failure, find_program, run, started
 
 SCRIPTS = ROOT / "benchmarks" / "servers"
 SHUTDOWN_SECONDS = 10
@@ -171,15 +169,7 @@ class Server:
     settles: bool = True  # or else it ends with its load
 
     def find(self) -> str | None:
-        # Debian keeps these off an ordinary user's path.
-        folders = [os.environ.get("PATH", os.defpath), "/usr/sbin",
-                   *sorted(glob.glob("/usr/lib/postgresql/*/bin"), reverse=True)]
-        program = shutil.which(self.program, path=os.pathsep.join(folders))
-        with suppress(Failure):
-            if program is not None:
-                run([program, *(self.check or [self.version_flag])], {})
-                return program
-        return None
+        return find_program(self.program, self.check or [self.version_flag])
 
 
 SERVERS = {

@@ -61,15 +61,17 @@ SECTIONS: dict[str, tuple[str, Callable[[Results], str]]] = {
     "pressure": ("Below and above the soft limit", probe_tables.pressure),
     "counts": ("Sharing per 1,000 operations, 64 threads on 64 shards", probe_tables.counts),
     "locks": ("Locks common to all shards, and a model of their saturation", probe_tables.locks),
-    "build_cases": ("Each case over another build's", timed_tables.build_verdicts),
-    "cases": ("Each case over the best peer's", timed_tables.case_verdicts),
+    "cases": ("Workloads", timed_tables.case_verdicts),
+    "programs": ("Real programs", timed_tables.program_verdicts),
+    "small-pages": ("Real programs without huge pages", timed_tables.small_page_verdicts),
     "summary": ("Summary", timed_tables.summary),
     "builds": ("Means over another build's", timed_tables.builds),
     "headline": ("For the README", headline),
     "gaps": ("Not measured", gaps),
 }
+NOT_IN_BRIEF = ("setup", "times", "peaks", "faults", "headline")
 
 
-def report(results: Results) -> str:
-    return "\n".join(f"## {title}\n\n{text}\n" for title, render in SECTIONS.values()
-                     if (text := render(results)))
+def report(results: Results, brief: bool = False) -> str:
+    return "\n".join(f"## {title}\n\n{text}\n" for key, (title, render) in SECTIONS.items()
+                     if not (brief and key in NOT_IN_BRIEF) and (text := render(results)))

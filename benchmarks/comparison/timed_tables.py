@@ -1,11 +1,11 @@
 """The tables of the workloads and the real programs."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 
 from .markdown import ABSENT, by_allocator, mib, paragraphs, table
 from .results import OURS, Case, Results, Timing
 from .standings import (PEAK_FACTOR, PEAK_SLACK_KIB, PROGRAM_LIMIT, WORKLOAD_LIMIT, Standing,
-                        mean_ratios, peaks, standing, standings)
+                        mean_ratios, over_ours, peaks, standing, standings)
 
 MEAN_DIGITS = 3
 
@@ -21,13 +21,14 @@ def named(found: Sequence[Standing], test: Callable[[Standing], bool]) -> str:
 def summary(results: Results) -> str:
     cases = results["workloads"]
     workloads, programs = standings(cases), standings(results["programs"])
-    if not workloads + programs:
+    if not workloads + programs + standings(results["small_pages"]):
         return ""
     groups = {
         "all workloads": workloads,
         "core workloads": standings(case for case in cases if case["core"]),
         "producers to consumers": [each for each in workloads if each.case.startswith("producers")],
         "real programs": programs,
+        "real programs without huge pages": standings(results["small_pages"]),
     }
 
     def losses(what: str, found: list[Standing], limit: float) -> list[str]:
@@ -44,21 +45,46 @@ def summary(results: Results) -> str:
                    f"{named(workloads + programs, lambda each: each.too_heavy)}."]))
 
 
-def verdicts(cases: Sequence[Case]) -> str:
-    return table(
-        ["Case", "Rounds", "ms", "Time ratio", "Fastest", "Peak, MiB", "Peak ratio", "Leanest"],
-        ([case["name"], str(len(case["timings"][OURS]["samples"])),
-          f"{case['timings'][OURS]['seconds'] * 1000:.0f}", found.time.show(), found.fastest,
-          mib(peaks(case)[OURS].value), found.peak.show(), found.leanest]
-         for case in cases if (found := standing(case))))
+def verdicts(results: Results, part: str, cases: Sequence[Case],
+             calls: Mapping[str, Mapping[str, int]]) -> str:
+    """A row for each case. Where two figures share a cell, ours comes first."""
+    others = {name: {case["name"]: case for case in found} for name in results["allocators"]
+              if (found := results["builds"].get(f"{name}, {part}"))}
+    if any("glibc" in case["timings"] for case in cases):
+        others = {"glibc": {case["name"]: case for case in cases}, **others}
+
+    def over(name: str, case: Case | None) -> str:
+        return f"{1 / over_ours(case, name):.2f}" if case and name in case["timings"] else ABSENT
+
+    def row(case: Case) -> list[str]:
+        name, ours, found = case["name"], case["timings"][OURS], standing(case)
+        pair = [OURS, found.rival] if found else [OURS]
+        sizes = peaks(case)
+        counted = [f"{calls[name][each]:,}" for each in pair if each in calls.get(name, {})]
+        return [name, f"{ours['seconds'] * 1000:.0f}", found.time.show() if found else ABSENT,
+                found.rival if found else ABSENT,
+                *(over(other, theirs.get(name)) for other, theirs in others.items()),
+                " / ".join(f"{sizes[each].value / 1024:.0f}" for each in (OURS, "glibc")
+                           if each in sizes),
+                " / ".join(f"{case['timings'][each]['faults']:,.0f}" for each in pair),
+                *([" / ".join(counted) or ABSENT] if calls else [])]
+
+    return table(["Case", "ms", "Over the fastest", "Fastest", *map("Over {}".format, others),
+                  "Peak MiB / glibc's", "Faults / fastest's",
+                  *(["Calls / fastest's"] if calls else [])],
+                 (row(case) for case in cases if OURS in case["timings"]))
 
 
 def case_verdicts(results: Results) -> str:
-    return verdicts(results["workloads"] + results["programs"])
+    return verdicts(results, "workloads", results["workloads"], {})
 
 
-def build_verdicts(results: Results) -> str:
-    return verdicts([case for cases in results["builds"].values() for case in cases])
+def program_verdicts(results: Results) -> str:
+    return verdicts(results, "programs", results["programs"], results["calls"])
+
+
+def small_page_verdicts(results: Results) -> str:
+    return verdicts(results, "small_pages", results["small_pages"], {})
 
 
 def builds(results: Results) -> str:

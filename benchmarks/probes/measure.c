@@ -1,5 +1,5 @@
-/* ebb-measure REPORT LIBRARY COMMAND...: runs a command with a library preloaded, and writes its
- * time, peak memory and page faults to the file REPORT as JSON.
+/* ebb-measure [--no-huge-pages] REPORT LIBRARY COMMAND...: runs a command with a library preloaded,
+ * and writes its time, peak memory and page faults to the file REPORT as JSON.
  *
  * The kernel's peak for a child starts from the size of its parent, so the parent has to be as
  * small as this one.
@@ -7,6 +7,8 @@
 #include <inttypes.h>
 #include <stdio.h>
 #include <stdlib.h>
+#include <string.h>
+#include <sys/prctl.h>
 #include <sys/resource.h>
 #include <sys/wait.h>
 #include <unistd.h>
@@ -16,8 +18,14 @@
 #define EXIT_SIGNAL_BASE 128 /* as a shell reports a signal */
 
 int main(int argc, char **argv) {
+    if (argc > 1 && strcmp(argv[1], "--no-huge-pages") == 0) {
+        if (prctl(PR_SET_THP_DISABLE, 1UL, 0UL, 0UL, 0UL) != 0)
+            fail("cannot disable huge pages");
+        argc--;
+        argv++;
+    }
     if (argc < 4)
-        fail("usage: REPORT LIBRARY COMMAND...");
+        fail("usage: [--no-huge-pages] REPORT LIBRARY COMMAND...");
     const uint64_t start = now_ns();
     const pid_t child = fork();
     if (child == 0) {

@@ -10,7 +10,7 @@ import distros
 import line_coverage
 import lint
 from builds import CLANG, Build
-from report import ROOT, Report, run
+from report import BUILDS, ROOT, Report, run
 
 # docs/testing.md says what each suite holds. These don't depend on how the build was made, or
 # take too long to repeat.
@@ -45,6 +45,13 @@ def compare(report: Report) -> None:
                                                "--build-dir", RELEASE.folder]))
 
 
+def programs(report: Report) -> None:
+    launcher = ROOT / "tools" / "run"
+    if report.require("tools/run", run([launcher, "true"])):
+        report.check("real programs", run([ROOT / "tools" / "compare", "--check", launcher,
+                                           "--build-dir", BUILDS]))
+
+
 def packages(report: Report) -> None:
     report.check("packages", run([sys.executable, "-B", ROOT / "tests/install/test_packages.py"]))
 
@@ -63,6 +70,7 @@ MODES: dict[str, list[Stage]] = {
     "aarch64": [("aarch64", aarch64.check)],
     "distros": [(release.name, release.check) for release in distros.RELEASES],
     "packages": [("packages", packages)],
+    "programs": [("programs", programs)],
     "coverage": [("coverage", line_coverage.check)],
 }
 
