@@ -5,8 +5,8 @@
 #include <sys/socket.h>
 #include <sys/syscall.h>
 
-#include "control/descriptor.h"
 #include "os/kernel.h"
+#include "os/system.h"
 #include "os/task.h"
 
 /* A user namespace shows this id for all the users that it does not map. It is also nobody's. */

@@ -4,10 +4,10 @@
 #include <sys/syscall.h>
 
 #include "base/complaints.h"
-#include "control/descriptor.h"
 #include "control/plan.h"
 #include "os/kernel.h"
 #include "os/mapping.h"
+#include "os/system.h"
 #include "reclaim/reclaim.h"
 #include "report/profile.h"
 #include "report/render.h"

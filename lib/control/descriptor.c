@@ -38,14 +38,3 @@ void ebb_descriptor_close(struct descriptor *descriptor) {
         ebb_kernel_call(SYS_close, descriptor->fd, 0, 0, 0, 0, 0);
     *descriptor = (struct descriptor){0};
 }
-
-void ebb_read_short_file(const char *path, char *buffer, size_t capacity) {
-    const long fd =
-        ebb_kernel_call(SYS_openat, AT_FDCWD, (long)path, O_RDONLY | O_CLOEXEC, 0, 0, 0);
-    long count = 0;
-    if (fd >= 0) {
-        count = ebb_kernel_call(SYS_read, fd, (long)buffer, (long)capacity - 1, 0, 0, 0);
-        ebb_kernel_call(SYS_close, fd, 0, 0, 0, 0, 0);
-    }
-    buffer[count > 0 ? count : 0] = '\0';
-}

@@ -22,7 +22,4 @@ int ebb_descriptor_adopt(struct descriptor *descriptor, long opened);
 bool ebb_descriptor_is_ours(const struct descriptor *descriptor);
 void ebb_descriptor_close(struct descriptor *descriptor);
 
-/* Stores the start of a file and a NUL, or only the NUL if it cannot be read. */
-void ebb_read_short_file(const char *path, char *buffer, size_t capacity);
-
 #endif

@@ -4,6 +4,7 @@
 #include <signal.h>
 #include <string.h>
 #include <sys/signalfd.h>
+#include <sys/socket.h>
 #include <sys/syscall.h>
 #include <time.h>
 
@@ -21,7 +22,8 @@
 
 /* No descriptor in the program's table can reach into the thread's own. So it is woken by a signal
  * that is sent to it alone, stays blocked and is never taken: a signalfd only shows that it is
- * pending. The kernel has no use for this one. */
+ * pending. The kernel has no use for this one. In a table that the two share, a signalfd could not
+ * be told from the program's own, so there the alarm is a socket that is shut down. */
 #define WAKE_SIGNAL SIGSTKFLT
 
 /* How often the thread looks up where nothing can wake it, and rests after a shortage. */
@@ -40,6 +42,7 @@ static struct {
     struct plan plan;
     struct listener listener;
     struct descriptor alarm;
+    bool shares_table;
     uint64_t profile_due; /* it outlasts the thread, which may have to step aside often */
     uint64_t rests_until;
 } state;
@@ -53,19 +56,22 @@ static _Atomic long sleeper;
 static _Atomic uint32_t outcome; /* the first attempt's error number, 0, or NO_OUTCOME */
 static _Atomic bool is_loaded, has_fork_handler;
 
+static void set_up(void);
 static void run(void);
 static void wake(void);
 
 static struct own_thread thread = {.name = "ebb-control",
+                                   .set_up = set_up,
                                    .run = run,
                                    .wake = wake,
-                                   .is_wanted = ebb_plan_needs_thread,
-                                   .wants_own_descriptors = true};
+                                   .is_wanted = ebb_plan_needs_thread};
 
 /* Only ever to end the thread, and by one caller at a time. */
 static void wake(void) {
     const long id = atomic_exchange(&sleeper, BEING_WOKEN);
-    if (id > 0)
+    if (id > 0 && state.shares_table && ebb_descriptor_is_ours(&state.alarm))
+        ebb_kernel_call(SYS_shutdown, state.alarm.fd, SHUT_RD, 0, 0, 0, 0);
+    else if (id > 0 && !state.shares_table)
         ebb_kernel_call(SYS_tgkill, ebb_task_process_id(), id, WAKE_SIGNAL, 0, 0, 0);
     atomic_store(&sleeper, 0);
 }
@@ -81,9 +87,12 @@ static void set_sleeper(long id) {
 
 static void open_alarm(void) {
     const uint64_t signals = bit(WAKE_SIGNAL - 1);
-    if (ebb_thread_has_own_descriptors() &&
-        ebb_descriptor_adopt(&state.alarm, ebb_kernel_call(SYS_signalfd4, -1, (long)&signals,
-                                                           sizeof signals, SFD_CLOEXEC, 0, 0)) == 0)
+    state.shares_table = !ebb_thread_has_own_descriptors();
+    const long opened =
+        state.shares_table
+            ? ebb_kernel_call(SYS_socket, AF_UNIX, SOCK_DGRAM | SOCK_CLOEXEC, 0, 0, 0, 0)
+            : ebb_kernel_call(SYS_signalfd4, -1, (long)&signals, sizeof signals, SFD_CLOEXEC, 0, 0);
+    if (ebb_descriptor_adopt(&state.alarm, opened) == 0)
         set_sleeper(ebb_task_id());
 }
 
@@ -109,7 +118,7 @@ static bool await_events(struct pollfd events[EVENT_COUNT], uint64_t now) {
         events[LISTENER_EVENT + i] =
             (struct pollfd){.fd = fds[i] && !rests ? fds[i] : -1, .events = POLLIN};
     until = min_size(until, now + ebb_thread_longest_wait());
-    if (events[WAKE_EVENT].fd < 0)
+    if (events[WAKE_EVENT].fd < 0 || state.shares_table)
         until = min_size(until, now + GLANCE_MILLISECONDS);
     if (state.plan.interval > 0)
         until = min_size(until, state.profile_due);
@@ -142,12 +151,15 @@ static void handle_events(const struct pollfd events[EVENT_COUNT]) {
     }
 }
 
-static void run(void) {
-    struct pollfd events[EVENT_COUNT];
+static void set_up(void) {
     state.rests_until = 0;
     open_alarm();
     atomic_store_explicit(&outcome, (uint32_t)follow_plan(milliseconds()), memory_order_relaxed);
     ebb_futex_wake(&outcome);
+}
+
+static void run(void) {
+    struct pollfd events[EVENT_COUNT];
     while (ebb_thread_carries_on(&thread, ebb_registry_threads()) &&
            await_events(events, milliseconds())) {
         handle_events(events);
@@ -164,6 +176,8 @@ static void start_in_child(void) {
     ebb_complaints_divert(NULL);
     ebb_clients_reset_in_child();
     ebb_descriptor_close(&state.listener.socket);
+    if (state.shares_table)
+        ebb_descriptor_close(&state.alarm);
     memset(&state, 0, sizeof state);
     atomic_store(&sleeper, 0);
     ebb_thread_launch(&thread);

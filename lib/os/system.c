@@ -76,19 +76,29 @@ uint64_t ebb_os_peak_resident_memory(void) {
     return (uint64_t)usage.ru_maxrss * KIB;
 }
 
+void ebb_read_short_file(const char *path, char *buffer, size_t capacity) {
+    const long fd =
+        ebb_kernel_call(SYS_openat, AT_FDCWD, (long)path, O_RDONLY | O_CLOEXEC, 0, 0, 0);
+    long count = 0;
+    if (fd >= 0) {
+        count = ebb_kernel_call(SYS_read, fd, (long)buffer, (long)capacity - 1, 0, 0, 0);
+        ebb_kernel_call(SYS_close, fd, 0, 0, 0, 0, 0);
+    }
+    buffer[count > 0 ? count : 0] = '\0';
+}
+
+uint64_t ebb_read_number_after(const char *path, const char *label) {
+    char text[512];
+    ebb_read_short_file(path, text, sizeof text);
+    const char *const found = strstr(text, label);
+    uint64_t number = 0;
+    for (const char *at = found ? found + strlen(label) : ""; *at >= '0' && *at <= '9'; at++)
+        number = number * 10 + (uint64_t)(*at - '0');
+    return number;
+}
+
 uint64_t ebb_os_resident_memory(void) {
-    char line[64] = {0};
-    const long fd = ebb_kernel_call(SYS_openat, AT_FDCWD, (long)"/proc/self/statm",
-                                    O_RDONLY | O_CLOEXEC, 0, 0, 0);
-    if (fd < 0)
-        return 0;
-    ebb_kernel_call(SYS_read, fd, (long)line, sizeof line - 1, 0, 0, 0);
-    ebb_kernel_call(SYS_close, fd, 0, 0, 0, 0, 0);
-    /* The second number, in pages. */
-    uint64_t pages = 0;
-    for (const char *at = strchr(line, ' '); at && *++at >= '0' && *at <= '9';)
-        pages = pages * 10 + (uint64_t)(*at - '0');
-    return pages * ebb_kernel_page_size();
+    return ebb_read_number_after("/proc/self/statm", " ") * ebb_kernel_page_size();
 }
 
 bool ebb_os_is_main_thread(void) {

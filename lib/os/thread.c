@@ -8,6 +8,7 @@
 
 #include "base/bits.h"
 #include "base/lock.h"
+#include "base/options.h"
 #include "os/kernel.h"
 #include "os/loader.h"
 #include "os/system.h"
@@ -21,6 +22,13 @@
  * left, the end of the process waits for that. */
 #define IDLE_MILLISECONDS 10000
 #define ORPHANED_MILLISECONDS 100
+
+#define START_MILLISECONDS 1000
+
+/* Following a change of ids takes about 15 microseconds, so this many in this time cost the program
+ * more than a hundredth of a core. */
+#define PESTERING_CHANGES 64
+#define PESTERING_MICROSECONDS 64000
 
 /* How long a thread gets to end: enough to give back many gigabytes, but less at exit. */
 #define PATIENCE_MILLISECONDS 10000
@@ -37,8 +45,8 @@ enum phase { PHASE_NONE, PHASE_STARTING, PHASE_RUNNING, PHASE_ENDED /* and yet t
 
 static struct {
     _Atomic uint32_t lock; /* taken and looked at in one order with `leavers` */
-    /* Guarded by the lock. */
-    struct own_thread *first;
+    /* Written under the lock. The list only grows, and `first` publishes a thread's `next`. */
+    struct own_thread *_Atomic first;
     size_t calls_aside;
 
     /* Relaxed: they publish nothing. Whoever acts on one takes the lock, or was started after it
@@ -49,18 +57,14 @@ static struct {
 
     /* Sequentially consistent, so that of two threads which end together one sees the other. */
     _Atomic uint32_t running;
-    _Atomic uint32_t leavers[LEAVER_SLOTS]; /* ids that the kernel may still count, or 0 */
+    _Atomic uint32_t changes_begun, changes_ended; /* of ids, which ours follow */
+    _Atomic uint32_t leavers[LEAVER_SLOTS];        /* ids that the kernel may still count, or 0 */
 } threads;
 
 static THREAD_LOCAL enum __attribute__((packed)) { THEIRS, OURS, OURS_WITH_DESCRIPTORS } caller;
 
 bool ebb_thread_is_ours(void) {
     return caller != THEIRS;
-}
-
-bool ebb_thread_is_caller(const struct own_thread *thread) {
-    return ebb_thread_is_ours() &&
-           pthread_equal(atomic_load_explicit(&thread->self, memory_order_relaxed), pthread_self());
 }
 
 bool ebb_thread_has_own_descriptors(void) {
@@ -163,33 +167,69 @@ static void count_in(struct own_thread *thread) {
 static void *enter(void *context) {
     struct own_thread *const thread = context;
     count_in(thread);
-    thread->id = ebb_task_id();
-    atomic_store_explicit(&thread->self, pthread_self(), memory_order_relaxed);
+    const long id = ebb_task_id();
+    atomic_store_explicit(&thread->id, id, memory_order_relaxed);
+    uint32_t standing[STANDING_WORDS] = {0};
+    ebb_task_read_standing(standing);
+    for (size_t i = 0; i < STANDING_WORDS; i++)
+        atomic_store_explicit(&thread->standing[i], standing[i], memory_order_relaxed);
     /* Exit handlers need the program's files. They cannot run here while main lives, and main's
      * hook has this thread started anew. */
-    caller = thread->wants_own_descriptors && flag(&threads.main_is_hooked) &&
-                     !ebb_main_has_left() && ebb_task_leave_descriptors()
+    caller = flag(&threads.main_is_hooked) && !ebb_main_has_left() &&
+                     ebb_task_leave_descriptors(flag(&thread->program_waits))
                  ? OURS_WITH_DESCRIPTORS
                  : OURS;
     ebb_task_settle_in(thread->name);
+    if (thread->set_up)
+        thread->set_up();
     set_phase(thread, PHASE_RUNNING);
+    ebb_futex_wake(&thread->phase);
     thread->run();
-    atomic_store_explicit(&thread->self, 0, memory_order_relaxed);
     atomic_fetch_sub(&threads.running, 1);
-    note_leaver(thread->id);
+    note_leaver(id);
     set_phase(thread, PHASE_ENDED);
     ebb_futex_wake(&thread->phase);
     return NULL;
 }
 
+/* Ids differ from main's in the middle of a change that libc makes thread by thread. */
+static bool follows_main(void) {
+    const uint32_t ended = atomic_load(&threads.changes_ended);
+    return ebb_task_follow_main() || atomic_load(&threads.changes_begun) != ended;
+}
+
 bool ebb_thread_carries_on(struct own_thread *thread, size_t known_threads) {
     /* Acquire pairs with ask_to_end. */
     return !atomic_load_explicit(&thread->must_end, memory_order_acquire) &&
-           (ebb_main_has_left() ? ebb_program_threads(known_threads) > 0 : ebb_task_follow_main());
+           (ebb_main_has_left() ? ebb_program_threads(known_threads) > 0 : follows_main());
 }
 
 uint32_t ebb_thread_longest_wait(void) {
     return ebb_main_has_left() ? ORPHANED_MILLISECONDS : IDLE_MILLISECONDS;
+}
+
+static bool is_pestered(struct own_thread *thread, uint64_t now) {
+    if (++thread->interruptions % PESTERING_CHANGES != 0)
+        return false;
+    const uint64_t took = now - thread->counted_since;
+    thread->counted_since = now;
+    return took < PESTERING_MICROSECONDS;
+}
+
+bool ebb_thread_wait(struct own_thread *thread, _Atomic uint32_t *word, uint32_t expected,
+                     uint64_t milliseconds) {
+    uint64_t now = ebb_os_microseconds();
+    for (const uint64_t until = now + milliseconds * 1000; now < until;
+         now = ebb_os_microseconds()) {
+        const struct timespec left = {(time_t)((until - now) / 1000000),
+                                      (long)((until - now) % 1000000 * 1000)};
+        if (ebb_kernel_call(SYS_futex, (long)word, FUTEX_WAIT_PRIVATE, expected, (long)&left, 0,
+                            0) != -EINTR)
+            break;
+        if (is_pestered(thread, now))
+            return false;
+    }
+    return true;
 }
 
 /* glibc takes static TLS out of the stack, with a reserve that a tunable can enlarge, and refuses
@@ -215,7 +255,7 @@ static void reap(struct own_thread *thread) {
         set_phase(thread, PHASE_NONE);
 }
 
-static enum launch launch(struct own_thread *thread) {
+static enum launch launch(struct own_thread *thread, bool wait) {
     if (ebb_thread_is_running(thread))
         return flag(&thread->must_end) ? LAUNCH_NOT_NOW : LAUNCH_DONE;
     reap(thread);
@@ -232,12 +272,19 @@ static enum launch launch(struct own_thread *thread) {
     atomic_store_explicit(&threads.process, ebb_task_process_id(), memory_order_relaxed);
     set_flag(&thread->must_end, false);
     atomic_store(&thread->is_counted, false);
+    set_flag(&thread->program_waits, ebb_program_threads(2) == 1);
     set_phase(thread, PHASE_STARTING);
     if (!create(thread)) {
         set_phase(thread, PHASE_NONE);
         return LAUNCH_REFUSED;
     }
     count_in(thread);
+    /* It starts on a pinned caller's core, which a real-time thread might never yield. */
+    if (wait || flag(&thread->program_waits) || ebb_task_is_pinned())
+        for (size_t left = START_MILLISECONDS; left > 0 && phase_of(thread) == PHASE_STARTING;
+             left--)
+            ebb_futex_wait(&thread->phase, PHASE_STARTING, 1);
+    set_flag(&thread->program_waits, false);
     return LAUNCH_DONE;
 }
 
@@ -245,7 +292,7 @@ enum launch ebb_thread_launch(struct own_thread *thread) {
     struct turn turn;
     if (ebb_thread_is_ours() || ebb_lock_holding_all() || !take_turn(&turn, false))
         return LAUNCH_NOT_NOW;
-    const enum launch result = launch(thread);
+    const enum launch result = launch(thread, false);
     end_turn(&turn);
     return result;
 }
@@ -258,6 +305,10 @@ static void ask_to_end(struct own_thread *thread) {
     thread->wake();
 }
 
+static long id_of(const struct own_thread *thread) {
+    return atomic_load_explicit(&thread->id, memory_order_relaxed);
+}
+
 /* Counts its waits, since a stand-in for the clock could allocate. */
 static void await_release(struct own_thread *thread, size_t milliseconds) {
     for (uint32_t phase = 0; (phase = phase_of(thread)) != PHASE_ENDED; milliseconds--) {
@@ -266,7 +317,8 @@ static void await_release(struct own_thread *thread, size_t milliseconds) {
         ebb_futex_wait(&thread->phase, phase, 1);
     }
     const long process = ebb_task_process_id();
-    for (size_t left = milliseconds * 10; left > 0 && ebb_task_exists(process, thread->id); left--)
+    for (size_t left = milliseconds * 10; left > 0 && ebb_task_exists(process, id_of(thread));
+         left--)
         ebb_kernel_call(SYS_futex, (long)&thread->phase, FUTEX_WAIT_PRIVATE, PHASE_ENDED,
                         (long)&(struct timespec){.tv_nsec = RELEASE_NANOSECONDS}, 0, 0);
 }
@@ -299,6 +351,31 @@ bool ebb_threads_have_run(void) {
     return process != 0 && process == ebb_task_process_id();
 }
 
+static bool is_like_caller(const struct own_thread *thread) {
+    uint32_t standing[STANDING_WORDS] = {0};
+    ebb_task_read_standing(standing);
+    for (size_t i = 0; i < STANDING_WORDS; i++)
+        if (atomic_load_explicit(&thread->standing[i], memory_order_relaxed) != standing[i])
+            return false;
+    return ebb_task_has_capabilities_of(id_of(thread));
+}
+
+/* A thread that starts after this look is a copy of one of the program's, which libc changes too.
+ */
+bool ebb_threads_can_follow(void) {
+    for (const struct own_thread *thread = threads.first; thread; thread = thread->next) {
+        const uint32_t phase = phase_of(thread);
+        if (phase != PHASE_NONE && (phase != PHASE_RUNNING || !is_like_caller(thread)))
+            return false;
+    }
+    atomic_fetch_add(&threads.changes_begun, 1);
+    return true;
+}
+
+void ebb_threads_have_followed(void) {
+    atomic_fetch_add(&threads.changes_ended, 1);
+}
+
 bool ebb_threads_step_aside(void) {
     struct turn turn;
     if (ebb_thread_is_ours() || ebb_lock_holding_all() || !ebb_threads_have_run())
@@ -314,8 +391,10 @@ bool ebb_threads_step_aside(void) {
 static void launch_those_aside(void) {
     bool any_left = false;
     for (struct own_thread *thread = threads.first; thread; thread = thread->next) {
+        reap(thread);
+        /* Waited for, or it would be too young to follow the next change. */
         if (thread->is_aside)
-            launch(thread);
+            launch(thread, true);
         any_left |= thread->is_aside;
     }
     set_flag(&threads.any_aside, any_left);
@@ -347,6 +426,8 @@ void ebb_threads_catch_up(void) {
 
 void ebb_threads_prepare(void) {
     atomic_store_explicit(&threads.tls_bytes, ebb_loader_tls_bytes(), memory_order_relaxed);
+    if (!option_is_on(OPTION_SANDBOX))
+        ebb_task_note_first_cpus();
 }
 
 void ebb_threads_note_main_is_hooked(void) {
@@ -376,6 +457,7 @@ void ebb_threads_reset_in_child(void) {
     set_flag(&threads.main_has_left, false);
     atomic_store_explicit(&threads.process, 0, memory_order_relaxed);
     atomic_store(&threads.running, 0);
+    atomic_store(&threads.changes_ended, atomic_load(&threads.changes_begun));
     atomic_store_explicit(&threads.lock, 0, memory_order_release);
     /* The leavers stay, and are found to be no threads of this process. */
 }

@@ -40,18 +40,11 @@ static struct {
     _Atomic bool is_leaving;
 } reclaimer;
 
-static struct own_thread thread = {.name = "ebb-reclaimer",
-                                   .run = run,
-                                   .wake = sound_alarm,
-                                   .is_wanted = is_wanted,
-                                   .wants_own_descriptors = true};
+static struct own_thread thread = {
+    .name = "ebb-reclaimer", .run = run, .wake = sound_alarm, .is_wanted = is_wanted};
 
 static bool is_allowed(void) {
     return option_is_on(OPTION_BACKGROUND) && !option_is_on(OPTION_SANDBOX);
-}
-
-bool ebb_reclaimer_is_caller(void) {
-    return ebb_thread_is_caller(&thread);
 }
 
 bool ebb_reclaimer_is_running(void) {
@@ -126,8 +119,9 @@ static bool is_wanted(void) {
 static void run(void) {
     set(&reclaimer.returns, is_within(&reclaimer.left_at, LINGER_MILLISECONDS) ? returns() + 1 : 0);
     bool pending = true;
+    bool is_burden = false; /* to a program that keeps changing its ids */
     atomic_store_explicit(&reclaimer.is_leaving, false, memory_order_relaxed);
-    for (bool waited = false;; waited = true) {
+    for (bool waited = false; !is_burden; waited = true) {
         const uint32_t alarm = atomic_load_explicit(&reclaimer.alarm, memory_order_acquire);
         if (!is_allowed())
             return;
@@ -147,11 +141,14 @@ static void run(void) {
         const bool sleeps = !pending && atomic_compare_exchange_strong_explicit(
                                             &reclaimer.alertness, &drowsy, ASLEEP,
                                             memory_order_relaxed, memory_order_relaxed);
-        ebb_futex_wait(
-            &reclaimer.alarm, alarm,
-            min_size(sleeps ? SIZE_MAX : ebb_reclaim_tick_interval(), ebb_thread_longest_wait()));
+        const size_t pause =
+            min_size(sleeps ? SIZE_MAX : ebb_reclaim_tick_interval(), ebb_thread_longest_wait());
+        is_burden =
+            !ebb_thread_wait(&thread, &reclaimer.alarm, alarm, pause) && fewest_threads() > 1;
     }
-    if (ebb_main_has_left() || !lacks_threads(ebb_registry_threads()))
+    if (is_burden)
+        set(&reclaimer.refused_at, heap_time());
+    else if (ebb_main_has_left() || !lacks_threads(ebb_registry_threads()))
         return;
     atomic_store_explicit(&reclaimer.is_leaving, true, memory_order_relaxed);
     ebb_reclaim_read_clock();

@@ -16,7 +16,6 @@ void ebb_reclaimer_nudge(void);
  * when this returns. */
 void ebb_reclaimer_note_exit(void);
 
-bool ebb_reclaimer_is_caller(void);
 void ebb_reclaimer_reset_in_child(void);
 
 #endif

@@ -81,11 +81,12 @@ static long count_lost_descriptors(const char *unused) {
     return lost;
 }
 
-/* As on a kernel before 5.9, for the threads that start from now on. */
+/* As in a container on a kernel before 5.9, for the threads that start from now on. */
 static long refuse_close_range(const char *unused) {
     (void)unused;
     struct sock_filter steps[] = {
         BPF_STMT(BPF_LD | BPF_W | BPF_ABS, offsetof(struct seccomp_data, nr)),
+        BPF_JUMP(BPF_JMP | BPF_JEQ | BPF_K, SYS_unshare, 1, 0),
         BPF_JUMP(BPF_JMP | BPF_JEQ | BPF_K, CALL_CLOSE_RANGE, 0, 1),
         BPF_STMT(BPF_RET | BPF_K, SECCOMP_RET_ERRNO | ENOSYS),
         BPF_STMT(BPF_RET | BPF_K, SECCOMP_RET_ALLOW),

@@ -4,6 +4,7 @@
 #include <fcntl.h>
 #include <grp.h>
 #include <linux/capability.h>
+#include <linux/securebits.h>
 #include <sched.h>
 #include <signal.h>
 #include <stdatomic.h>
@@ -100,17 +101,92 @@ CASE_WITH(root_is_dropped_as_soon_as_the_workers_are_joined, .variants = 2) {
     drop_root_in_steps();
 }
 
-static bool reclaimer_exists(void) {
+/* Its id, or 0. */
+static pid_t thread_named(const char *wanted) {
     DIR *const tasks = opendir("/proc/self/task");
-    bool found = false;
+    pid_t found = 0;
     REQUIRE(tasks);
     for (const struct dirent *task; (task = readdir(tasks));) {
         char path[300], name[32];
         snprintf(path, sizeof path, "/proc/self/task/%s/comm", task->d_name);
-        found |= read_text(path, name, sizeof name) && strcmp(name, "ebb-reclaimer\n") == 0;
+        if (read_text(path, name, sizeof name) && strncmp(name, wanted, strlen(wanted)) == 0)
+            found = (pid_t)strtol(task->d_name, NULL, 10);
     }
     closedir(tasks);
     return found;
+}
+
+static bool reclaimer_exists(void) {
+    return thread_named("ebb-reclaimer") != 0;
+}
+
+static void require_my_credentials_in(pid_t thread) {
+    char path[64], own[8 * KIB], theirs[8 * KIB];
+    snprintf(path, sizeof path, "/proc/self/task/%d/status", thread);
+    REQUIRE(read_text(path, theirs, sizeof theirs));
+    REQUIRE(read_text("/proc/thread-self/status", own, sizeof own));
+    const char *const names[] = {"Uid:", "Gid:", "Groups:", "CapPrm:", "CapEff:"};
+    for (size_t i = 0; i < COUNT_OF(names); i++) {
+        const char *const line = strstr(own, names[i]);
+        REQUIRE(line && memmem(theirs, strlen(theirs), line, strcspn(line, "\n") + 1));
+    }
+}
+
+static void act_for(uid_t user) {
+    REQUIRE_EQUAL(setgroups(1, &user), 0);
+    REQUIRE_EQUAL(user % 2 ? setegid(user) : setresgid(-1, user, -1), 0);
+    REQUIRE_EQUAL(user % 2 ? seteuid(user) : setresuid(-1, user, -1), 0);
+}
+
+CASE(a_server_acts_for_its_clients_and_no_thread_is_started) {
+    require_root();
+    start_with_options("background=on,decay=4ms,control=on");
+    burst(8 * MIB);
+    const pid_t ours[] = {thread_named("ebb-reclaimer"), thread_named("ebb-control")};
+    for (uid_t client = 4000; client < 4300; client++) {
+        act_for(client);
+        churn(20, 256 * KIB);
+        for (size_t i = 0; i < COUNT_OF(ours); i++)
+            require_my_credentials_in(ours[i]);
+        REQUIRE_EQUAL(seteuid(0), 0);
+    }
+    burst(32 * MIB);
+    AWAIT_AT_MOST(anonymous_bytes(), 8 * MIB);
+}
+
+static bool reclaimer_outlasts_changes(void) {
+    for (int i = 0; i < 200; i++)
+        REQUIRE_EQUAL(seteuid(i % 2 ? 0 : NOBODY), 0);
+    return reclaimer_exists();
+}
+
+CASE(the_reclaimer_sits_out_a_storm_of_changes) {
+    require_root();
+    crew_start(1, crew_idle);
+    AWAIT_AT_MOST((burst(8 * MIB), !reclaimer_exists()), 0);
+    AWAIT_AT_MOST(reclaimer_outlasts_changes(), 0);
+    burst(32 * MIB);
+    AWAIT_AT_MOST((reclaimer_outlasts_changes(), anonymous_bytes()), 8 * MIB);
+    AWAIT_AT_MOST((sleep_milliseconds(250), burst(8 * MIB), !reclaimer_exists()), 0);
+    crew_stop();
+}
+
+/* libc aborts if a thread's result is not the caller's. */
+CASE_WITH(a_thread_that_could_not_follow_a_change_is_started_anew, .variants = 4) {
+    require_root();
+    start_with_options("background=on,decay=60s");
+    burst(8 * MIB);
+    REQUIRE(reclaimer_exists());
+    if (variant == 0)
+        REQUIRE(keep_capabilities(1 << CAP_KILL, false));
+    else if (variant == 1)
+        REQUIRE_EQUAL(syscall(SYS_setresuid, NOBODY, 0, NOBODY), 0);
+    else if (variant == 2)
+        REQUIRE_EQUAL(syscall(SYS_setresgid, NOBODY, 0, NOBODY), 0);
+    else
+        REQUIRE_EQUAL(prctl(PR_SET_SECUREBITS, SECBIT_NO_SETUID_FIXUP), 0);
+    REQUIRE_EQUAL(seteuid(NOBODY) == 0, variant != 0);
+    require_my_credentials_in(thread_named("ebb-reclaimer"));
 }
 
 /* So that even calls which bypass libc work. */

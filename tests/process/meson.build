@@ -5,6 +5,7 @@ endif
 
 process_programs = {
   'credentials': {},
+  'descriptors': {},
   'forks': faults_before_start,
   # Just under the size of the reclaimer's stack.
   'own_threads': {'args': ['-DTLS_BYTES=(1000 * KIB)']},

@@ -1,5 +1,7 @@
-/* What the heap's own threads are given: a stack and descriptors. Built with TLS_BYTES of TLS. */
+/* What the heap's own threads are given: a stack, cores and descriptors. Built with TLS_BYTES of
+ * TLS. */
 #include <dirent.h>
+#include <sched.h>
 #include <stdatomic.h>
 #include <stdio.h>
 #include <string.h>
@@ -92,4 +94,40 @@ CASE(the_reclaimer_holds_none_of_the_programs_files) {
     burst(8 * MIB);
     REQUIRE_EQUAL(task_count(), 2);
     AWAIT_AT_MOST(threads_with_standard_error(), 1);
+}
+
+static cpu_set_t cpus_of_the_other_thread(void) {
+    DIR *const tasks = opendir("/proc/self/task");
+    cpu_set_t cpus = {0};
+    REQUIRE(tasks);
+    REQUIRE_EQUAL(task_count(), 2);
+    for (const struct dirent *task; (task = readdir(tasks));) {
+        const pid_t id = (pid_t)strtol(task->d_name, NULL, 10);
+        if (id != 0 && id != getpid())
+            REQUIRE_EQUAL(sched_getaffinity(id, sizeof cpus, &cpus), 0);
+    }
+    closedir(tasks);
+    return cpus;
+}
+
+CASE_WITH(a_thread_of_the_heap_leaves_a_pinned_starter_its_core, .variants = 2) {
+    cpu_set_t given, pinned;
+    REQUIRE_EQUAL(sched_getaffinity(0, sizeof given, &given), 0);
+    if (CPU_COUNT(&given) < 2)
+        skip_because("there is only one CPU");
+    pin_to_highest_cpu();
+    REQUIRE_EQUAL(sched_getaffinity(0, sizeof pinned, &pinned), 0);
+    REQUIRE(ebb_configure(variant ? "control=on" : "background=on"));
+    burst(8 * MIB);
+    const cpu_set_t ours = cpus_of_the_other_thread();
+    CPU_XOR(&given, &given, &pinned);
+    REQUIRE(CPU_EQUAL(&ours, &given));
+}
+
+CASE(a_process_that_was_given_one_core_stays_on_it) {
+    pin_to_highest_cpu();
+    start_with_options("background=on");
+    burst(8 * MIB);
+    const cpu_set_t ours = cpus_of_the_other_thread();
+    REQUIRE(CPU_COUNT(&ours) == 1 && CPU_ISSET(sched_getcpu(), &ours));
 }
