@@ -56,6 +56,10 @@ EBB_API void *ebb_defrag(void *block);
  * standard error and the rest still apply. Returns true if all of them were good. */
 EBB_API bool ebb_configure(const char *options);
 
+/* A program may define this, in the form of EBB_OPTIONS. It applies from the start, and the
+ * environment's settings apply after it. */
+EBB_API extern const char ebb_default_options[];
+
 /* Validates every list, bitmap and run. Returns true if the heap is sound, and otherwise prints
  * what is wrong on standard error. */
 EBB_API bool ebb_check(void);

@@ -79,13 +79,16 @@ heap_link_args = ['-Wl,-z,nodelete', '-Wl,-z,now']
 if override and not split_libc
   heap_link_args += '-Wl,-z,initfirst'
 endif
+# The library's own calls of its ebb_ names go straight there, which spares every process a lookup
+# for each.
+heap_link_args += '-Wl,--dynamic-list=' + meson.current_source_dir() / 'replaceable.list'
 # The profiler's unwinder: a private copy loads nothing and shares no lock with the program's.
 heap_link_args += ['-static-libgcc']
 ebbmalloc_shared = shared_library(
   'ebbmalloc', override ? override_sources + shared_override_sources : [],
   objects: heap_objects.extract_all_objects(recursive: false),
   c_args: lib_args, include_directories: [public_inc, lib_inc], dependencies: heap_deps,
-  gnu_symbol_visibility: 'hidden', link_args: heap_link_args,
+  gnu_symbol_visibility: 'hidden', link_args: heap_link_args, link_depends: 'replaceable.list',
   version: meson.project_version(), install: true,
 )
 

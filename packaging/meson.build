@@ -7,7 +7,8 @@ if override
     'ebbmalloc-anchor', 'anchor.c',
     c_args: lib_args, gnu_symbol_visibility: 'hidden', pic: true, install: true,
   )
-  anchor_link_args = ['-Wl,-u,ebb_link_anchor']
+  # Of the ways to write -u, this is the one that cgo allows.
+  anchor_link_args = ['-Wl,-undefined=ebb_link_anchor']
 endif
 
 packages = {

@@ -155,14 +155,15 @@ static struct run *allocate_run(struct order *order, size_t size, size_t alignme
 
 static COLD void *allocate_sampled(struct order *order, size_t size, size_t alignment, bool zeros,
                                    const void *caller) {
-    if (alignment > sizeof(struct prefix) || size > MAX_SMALL_BYTES - sizeof(struct prefix)) {
+    /* nallocx has promised the whole of the size's class. */
+    const size_t whole = size <= MAX_SMALL_BYTES ? ebb_classes[class_of_size(size)].size : size;
+    if (alignment > sizeof(struct prefix) || whole > MAX_SMALL_BYTES - sizeof(struct prefix)) {
         struct run *const run = allocate_run(order, size, alignment, zeros, true);
         if (run)
             run->sample = ebb_sample(size, caller);
         return run ? run->start : NULL;
     }
-    struct prefix *const prefix =
-        allocate_small(order, max_size(size, 1) + sizeof *prefix, MIN_ALIGNMENT);
+    struct prefix *const prefix = allocate_small(order, whole + sizeof *prefix, MIN_ALIGNMENT);
     if (!prefix)
         return NULL;
     *prefix = (struct prefix){ebb_sample(size, caller), ~tag_of(ebb_secret, prefix)};

@@ -52,19 +52,30 @@ bool ebb_apply_options(const char *text) {
 }
 
 /* Not by getenv, which another preloaded library may have replaced with one that allocates. */
-static void read_environment(char *const *environment) {
+static const char *read_environment(char *const *environment) {
     static const char name[] = "EBB_OPTIONS=";
     if (has_read_environment || !environment)
-        return;
+        return NULL;
     has_read_environment = true;
     for (char *const *entry = environment; *entry; entry++) {
-        if (strncmp(*entry, name, sizeof name - 1) == 0) {
-            /* Whoever starts a setuid program must not make it write files. */
-            if (!getauxval(AT_SECURE))
-                apply_options(*entry + sizeof name - 1);
-            return;
-        }
+        /* Whoever starts a setuid program must not make it write files. */
+        if (strncmp(*entry, name, sizeof name - 1) == 0)
+            return getauxval(AT_SECURE) ? NULL : *entry + sizeof name - 1;
     }
+    return NULL;
+}
+
+#pragma weak ebb_default_options
+
+/* A default that the environment overrides is never acted on. */
+static void read_options(char *const *environment) {
+    const bool has_defaults =
+        ebb_default_options && !atomic_load_explicit(&started, memory_order_relaxed);
+    if (has_defaults)
+        ebb_options_parse(ebb_default_options, ebb_limits_memory_bytes);
+    const char *const given = read_environment(environment);
+    if (given || has_defaults)
+        apply_options(given);
 }
 
 static void end_thread(void *unused) {
@@ -105,7 +116,7 @@ static void set_exit_hook(void) {
 static void start_with(char *const *environment) {
     ebb_options_lock();
     /* First, since the options say which system calls may be made. */
-    read_environment(environment);
+    read_options(environment);
     if (!atomic_load_explicit(&started, memory_order_relaxed)) {
         /* Without the kernel's randomness, that of the address space will do. */
         uint64_t seed = ebb_os_random() ^ (uintptr_t)&seed ^ (uintptr_t)&started << 20;

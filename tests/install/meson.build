@@ -7,6 +7,7 @@ outside_tests = {
   'ebb-run': {'script': 'test_ebb_run.py', 'suite': 'programs'},
   'real programs': {'script': 'test_programs.py', 'suite': 'programs'},
   'shared processes': {'script': 'test_sharing.py', 'suite': 'programs'},
+  'other allocators\' names': {'script': 'test_compat.py', 'suite': 'programs'},
   'refused platforms': {'script': 'test_platforms.py', 'suite': ['install', 'heavy']},
   'installed tree': {'script': 'test_installed.py', 'suite': 'install'},
   'subproject': {'script': 'test_subproject.py', 'suite': 'install'},

@@ -1,5 +1,6 @@
 """What `meson install` leaves, and programs built against it outside the checkout."""
 
+import json
 import platform
 import re
 import shlex
@@ -33,8 +34,8 @@ class Installed(Case):
         query = ["--static"] if {"-static", "-static-pie"} & set(flags) else []
         found = run("pkg-config", "--cflags", "--libs", *query, *packages, env=self.env).stdout
         program = self.scratch / "program"
-        run("c++" if source.endswith(".cc") else "cc", CONSUMER / source, "-o", program,
-            "-Wl,--as-needed", *flags, *shlex.split(found))
+        run("c++" if source.endswith(".cc") else "cc", "-Wl,--as-needed", *flags, CONSUMER / source,
+            "-o", program, *shlex.split(found))
         return program
 
     def test_libraries_are_versioned(self) -> None:
@@ -47,12 +48,14 @@ class Installed(Case):
 
     def test_shared_libraries_export_just_the_listed_symbols(self) -> None:
         self.assertEqual(defined_symbols(self.libdir / "libebbmalloc.so"),
-                         listed_symbols("ebbmalloc.txt", "libc.txt", "cxx.txt", "credentials.txt"))
+                         listed_symbols("ebbmalloc.txt", "libc.txt", "cxx.txt", "credentials.txt",
+                                        "compat.txt"))
         self.assertEqual(defined_symbols(self.libdir / "libebbzone.so"),
                          listed_symbols("ebbzone.txt"))
 
     def test_static_libraries_keep_to_their_prefix(self) -> None:
-        for name, others in (("ebbmalloc", listed_symbols("libc.txt")), ("ebbzone", set())):
+        for name, others in (("ebbmalloc", listed_symbols("libc.txt", "compat.txt")),
+                             ("ebbzone", set())):
             symbols = defined_symbols(self.libdir / f"lib{name}.a")
             self.assertEqual({symbol for symbol in symbols if not symbol.startswith("ebb_")},
                              others)
@@ -90,6 +93,25 @@ class Installed(Case):
             with self.subTest(flags=flags):
                 self.assert_on_ebbmalloc(self.compile("silent.c", ["ebbmalloc"], *flags),
                                          env=self.env)
+
+    def test_pkg_config_keeps_the_allocator_with_gold_too(self) -> None:
+        self.assert_on_ebbmalloc(self.compile("silent.c", ["ebbmalloc"], "-fuse-ld=gold"),
+                                 env=self.env)
+
+    def test_compiled_in_options_apply_and_the_environment_overrides_them(self) -> None:
+        def options(program: Path, given: Variables) -> set[str]:
+            report = json.loads(run(program, env={**self.env, **given}).stderr)
+            return set(report["options"].split(","))
+
+        for flags in (list[str](), ["-O2", "-flto", "-fvisibility=hidden"], ["-static"],
+                      ["-xc++"]):
+            with self.subTest(flags=flags):
+                program = self.compile("defaults.c", ["ebbmalloc"], *flags)
+                self.assertLessEqual({"decay=7s", "shards=5"}, options(program, {}))
+                self.assertLessEqual({"decay=7s", "shards=2"},
+                                     options(program, {"EBB_OPTIONS": "shards=2"}))
+                self.assertEqual(run(program, env={**self.env, "EBB_OPTIONS": "stats=off"}).stderr,
+                                 "")
 
     def test_both_libraries_link_into_a_fully_static_program(self) -> None:
         for packages in (LIBRARIES, LIBRARIES[::-1]):

@@ -1,15 +1,13 @@
 """Real programs give the same output on ebbmalloc as on glibc's malloc."""
 
 import random
-import socket
-import subprocess
 import sys
-import time
 import unittest
 from pathlib import Path
 from typing import Any
 
-from support import EBB_RUN, HERE, Case, copy_source, environment, extract, run
+from redis_server import Redis
+from support import EBB_RUN, HERE, Case, copy_source, extract, run
 
 CXX = """
 #include <algorithm>
@@ -112,44 +110,24 @@ class Programs(Case):
         self.assertNotRegex(log, "ebbmalloc|fail:|child died|SIGSEGV|SIGABRT")
 
     def redis_digest(self, *launcher: Path) -> str:
-        """Loads a server on loopback, has it fork to save, and returns a digest of its data."""
-        with socket.create_server(("127.0.0.1", 0)) as probe:
-            port = str(probe.getsockname()[1])
-        address = ["-h", "127.0.0.1", "-p", port]
-
-        def ask(*words: str) -> str:
-            return run("redis-cli", *address, *words, status=None).stdout
-
-        def wait_for(text: str, *words: str) -> None:
-            deadline = time.monotonic() + 60
-            while text not in ask(*words):
-                self.assertIsNone(server.poll(), "the server has ended")
-                self.assertLess(time.monotonic(), deadline)
-                time.sleep(0.05)
-
         # Redis has had to be asked for DEBUG since version 7. An older redis-benchmark sends a
         # varying number of requests when it pipelines them.
         version = int(extract(r"v=(\d+)", run("redis-server", "--version").stdout))
         debug = ["--enable-debug-command", "yes"] if version >= 7 else []
         load = ["-n", "8000", "-P", "10"] if version >= 7 else ["-n", "2000"]
-        server = subprocess.Popen(
-            [*launcher, "redis-server", "--bind", "127.0.0.1", "--port", port, "--save", "",
-             *debug], cwd=self.scratch, env=environment(), stdin=subprocess.DEVNULL)
-        self.addCleanup(server.wait)
-        self.addCleanup(server.kill)
-        wait_for(f"process_id:{server.pid}", "info", "server")
-        ask("debug", "populate", "50000", "key", "300")
-        # Without -r every request of a test is the same, so their order doesn't matter.
-        run("redis-benchmark", *address, "-q", *load, "-c", "20", "-d", "500",
-            "-t", "set,get,incr,lpush,rpush,lpop,sadd,hset,lrange_100,mset")
-        self.assertIn("started", ask("bgsave"))
-        wait_for("rdb_bgsave_in_progress:0", "info", "persistence")
-        self.assertIn("rdb_last_bgsave_status:ok", ask("info", "persistence"))
-        self.assertEqual(ask("debug", "reload", "nosave"), "OK\n")
-        digest = ask("debug", "digest")
-        self.assertGreater(int(ask("dbsize")), 50000)
-        ask("shutdown", "nosave")
-        self.assertEqual(server.wait(60), 0)
+        with Redis(self.scratch, launcher, debug) as redis:
+            redis.ask("debug", "populate", "50000", "key", "300")
+            # Without -r every request of a test is the same, so their order doesn't matter.
+            run("redis-benchmark", *redis.address, "-q", *load, "-c", "20", "-d", "500",
+                "-t", "set,get,incr,lpush,rpush,lpop,sadd,hset,lrange_100,mset")
+            self.assertIn("started", redis.ask("bgsave"))
+            redis.wait_for_text("rdb_bgsave_in_progress:0", "info", "persistence")
+            self.assertIn("rdb_last_bgsave_status:ok", redis.ask("info", "persistence"))
+            self.assertEqual(redis.ask("debug", "reload", "nosave"), "OK\n")
+            digest = redis.ask("debug", "digest")
+            self.assertGreater(int(redis.ask("dbsize")), 50000)
+            redis.ask("shutdown", "nosave")
+            self.assertEqual(redis.process.wait(60), 0)
         (self.scratch / "dump.rdb").unlink()
         return digest
 

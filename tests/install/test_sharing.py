@@ -61,11 +61,6 @@ class OtherAllocators(Case):
     def test_jemalloc(self) -> None:
         self.assert_works_when_linked_with("jemalloc")
 
-    def test_jemallocs_own_calls_mix_with_mallocs(self) -> None:
-        run("cc", "-D_GNU_SOURCE", "-fno-builtin", SOURCES / "extended.c", self.find("jemalloc")[1],
-            "-ldl", "-o", self.scratch / "extended")
-        self.assertEqual(run(EBB_RUN, self.scratch / "extended").stdout, "done\n")
-
     def test_tcmalloc(self) -> None:
         self.assert_works_when_linked_with("tcmalloc_minimal")
 

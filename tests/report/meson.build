@@ -73,7 +73,7 @@ if add_languages('cpp', native: false, required: false)
       whole_pthread = split_libc ? ['-Wl,--whole-archive,-lpthread,--no-whole-archive'] : []
       subjects += executable(
         'crowded-static', 'crowded.cc', cpp_args: '-DNO_LOADER', include_directories: public_inc,
-        objects: ebbmalloc_static.extract_all_objects(recursive: true),
+        link_with: ebbmalloc_static,
         link_args: ['-static'] + whole_pthread, dependencies: [threads_dep, static_urcu],
       )
     endif

@@ -13,9 +13,9 @@ PACKAGES = [
     "base-files", "bash", "coreutils", "dash", "diffutils", "findutils", "grep", "gzip", "libc-bin",
     "mawk", "sed", "tar", "util-linux",
     "g++", "gcc", "libc6-dev", "liburcu-dev", "ninja-build", "pkgconf",
-    "cmake", "git", "libcmocka-dev", "libjemalloc2", "libmicrohttpd-dev", "libtcmalloc-minimal4",
-    "man-db", "php-cli", "php-mbstring", "php-xml", "python3", "redis-server", "redis-tools",
-    "sqlite3", "strace", "stress-ng"]
+    "cmake", "git", "libcmocka-dev", "libgoogle-perftools-dev", "libjemalloc-dev",
+    "libmicrohttpd-dev", "man-db", "php-cli", "php-mbstring", "php-xml", "python3", "redis-server",
+    "redis-tools", "sqlite3", "strace", "stress-ng"]
 
 ALTERNATIVES = {"awk": "mawk", "cc": "gcc", "c++": "g++", "php": "php.default"}
 

@@ -11,7 +11,7 @@ ebb_run_parts = static_library(
 # Always optimised and never instrumented, since its wrappers must end in tail calls.
 bridge_name = 'libebbmalloc-bridge.so'
 ebb_run_bridge = shared_module(
-  'ebbmalloc-bridge', 'bridge/copies.c', 'bridge/dlopen.c', 'bridge/mallocx.c', 'bridge/redirect.c',
+  'ebbmalloc-bridge', 'bridge/copies.c', 'bridge/dlopen.c', 'bridge/redirect.c',
   c_args: ebb_run_args + [
     '-DEBB_SONAME="@0@"'.format(soname), '-O2', '-foptimize-sibling-calls', '-fno-builtin',
     '-fno-sanitize=all',
@@ -21,6 +21,10 @@ ebb_run_bridge = shared_module(
   link_args: '-Wl,-z,now', install: true, install_dir: get_option('libdir') / 'ebbmalloc',
 )
 installed_targets += ebb_run_bridge
+# So that LD_PRELOAD can name it without a path.
+install_symlink(
+  bridge_name, pointing_to: 'ebbmalloc' / bridge_name, install_dir: get_option('libdir'),
+)
 
 ebb_run = executable(
   'ebb-run', ebb_run_main,
