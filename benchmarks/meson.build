@@ -20,7 +20,7 @@ probes = {}
 foreach name, more_sources : {
   'footprint': ['probes/scenarios.c'],
   'apart': [], 'latency': [], 'measure': [], 'pair': [], 'pressure': [], 'scaling': [],
-  'stalls': [], 'waves': [],
+  'stalls': [], 'trim': [], 'waves': [],
 }
   probes += {name: executable(
     'ebb-' + name, 'probes' / name + '.c', more_sources,
@@ -33,9 +33,9 @@ if add_languages('cpp', native: false, required: get_option('benchmarks'))
   if google_benchmark_dep.found()
     executable(
       'ebb-workloads',
-      'workloads/buffers.c', 'workloads/channel.c', 'workloads/kinds.c', 'workloads/main.cpp',
-      'workloads/objects.cpp', 'workloads/private.c', 'workloads/requests.c', 'workloads/servers.c',
-      'workloads/traffic.c',
+      'workloads/buffers.c', 'workloads/channel.c', 'workloads/habits.c', 'workloads/kinds.c',
+      'workloads/main.cpp', 'workloads/maps.cpp', 'workloads/objects.cpp', 'workloads/private.c',
+      'workloads/requests.c', 'workloads/servers.c', 'workloads/traffic.c',
       c_args: strict_args, dependencies: [harness_dep, google_benchmark_dep],
     )
   endif

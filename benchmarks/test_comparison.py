@@ -2,20 +2,22 @@
 
 import contextlib
 import io
+import json
 import math
 import random
 import re
+import tempfile
 import unittest
 from dataclasses import replace
 from pathlib import Path
 
-from comparison import probe_tables
+from comparison import probe_tables, timed_tables
 from comparison.allocators import Allocator
 from comparison.contest import FULL, Contest
 from comparison.intervals import t_quantile
 from comparison.machine import describe_machine
 from comparison.processes import Failure
-from comparison.publish import merge
+from comparison.publish import merge, read_results
 from comparison.results import OURS, Case, LockTimes, Results, Sample, no_results
 from comparison.rounds import FIRST_ROUNDS, sample_cases
 from comparison.standings import WORKLOAD_LIMIT, mean_ratios, standings
@@ -36,7 +38,7 @@ def simulate(speeds: dict[str, float], noise: float, count: int,
                       [each for each in everyone if each.name == "build"], Path(), re.compile(""),
                       empty_results(), deadline)
     cases = [Case(name=f"case/{number}", threads=1, small=False, core=False, paced=False, steps=1,
-                  timings={}) for number in range(count)]
+                  trap=False, timings={}) for number in range(count)]
 
     def measure(_: Case, allocator: Allocator) -> Sample:
         return Sample(seconds=speeds[allocator.name] * random.lognormvariate(0, noise),
@@ -86,6 +88,30 @@ class Verdicts(unittest.TestCase):
     def test_runs_of_different_versions_are_not_published_together(self) -> None:
         with self.assertRaisesRegex(Failure, "version of ebbmalloc"):
             merge([empty_results("1"), empty_results("2")])
+
+    def test_each_peer_has_a_mean_that_no_trap_enters(self) -> None:
+        speeds: dict[str, float] = {OURS: 1.1, "fast": 1, "slow": 2}
+        results = simulate(speeds, 0, 2)
+        results["allocators"] = dict.fromkeys(speeds, "1")
+        (trap,) = simulate({OURS: 1, "fast": 50, "slow": 1}, 0, 1)["workloads"]
+        trap["trap"] = True
+        results["workloads"].append(trap)
+        table = " ".join(timed_tables.mean_times(results).split())
+        self.assertIn("workloads (2) | 1.10 | 1.00 | 2.00 |", table)
+        self.assertIn("traps (1) | 1.00 | 50.00 | 1.00 |", table)
+
+    def test_only_the_failures_of_peers_may_be_published(self) -> None:
+        results = empty_results()
+        results["peers"] = ["peer"]
+        with tempfile.TemporaryDirectory() as folder:
+            path = Path(folder) / "results.json"
+            results["failures"].append("sort on peer: it crashed")
+            path.write_text(json.dumps(results))
+            self.assertEqual(read_results(path)["failures"], results["failures"])
+            results["failures"].append(f"sort on {OURS}: the output differs from that on peer")
+            path.write_text(json.dumps(results))
+            with self.assertRaisesRegex(Failure, OURS):
+                read_results(path)
 
     def test_the_longest_held_lock_sets_the_cores(self) -> None:
         results = empty_results()

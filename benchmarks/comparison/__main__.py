@@ -33,6 +33,7 @@ PARTS: dict[str, tuple[Callable[[Contest], None], list[str]]] = {
     "apart": (contention.measure_apart, ["ebb-apart"]),
     "stalls": (contention.measure_stalls, ["ebb-stalls"]),
     "pressure": (contention.measure_pressure, ["ebb-pressure"]),
+    "trim": (contention.measure_trim, ["ebb-trim"]),
     "counts": (counts.count_sharing, ["ebb-workloads", "ebbcounting"]),
     "locks": (counts.time_locks, ["ebb-workloads", "ebb-apart", "ebbcounting"]),
     "programs": (programs.time_programs, ["ebb-measure"]),
@@ -40,7 +41,7 @@ PARTS: dict[str, tuple[Callable[[Contest], None], list[str]]] = {
     "workloads": (workloads.time_workloads, ["ebb-workloads"]),
 }
 # How the timed parts share what the others leave of the budget.
-WEIGHTS = {"programs": 3, "small_pages": 1, "workloads": 4}
+WEIGHTS = {"programs": 5, "small_pages": 1, "workloads": 4}
 MANY_SHARDS = "shards=64"  # what a host with 64 cores gets
 SELF = "self"
 
@@ -113,7 +114,7 @@ def parse_arguments() -> argparse.Namespace:
         help="default: build-compare")
     add("--output", type=Path, metavar="DIR", help="default: results in the build directory")
     add("--update-docs", type=Path, nargs="+", metavar="JSON",
-        help="measure nothing; rewrite the tables and charts of docs/benchmarks.md from results")
+        help="measure nothing; rewrite the tables and charts of the docs from results")
     add("--check", type=Path, metavar="LAUNCHER",
         help="measure nothing; run the real programs through LAUNCHER, and compare with glibc")
     arguments = parser.parse_args()
@@ -169,7 +170,7 @@ def build_and_gather(arguments: argparse.Namespace, parts: list[str], build_dir:
             skipped.append(f"{name}: not installed (Debian package {SYSTEM_PEERS[name][1]})")
     versions = describe_versions(allocators + builds, {**versions, **dict(arguments.peer_version)})
     for options in arguments.options or ([] if arguments.only else [MANY_SHARDS]):
-        builds.append(replace(allocators[0].with_options(options), name=options))
+        builds.append(replace(allocators[0].with_options(options), name=options, is_aside=True))
         versions[options] = versions[OURS]
     if dict(arguments.against).get(SELF) == "":
         builds.append(copy_of(allocators[0], build_dir))
@@ -194,6 +195,7 @@ def run_parts(contest: Contest, parts: list[str]) -> None:
         share = WEIGHTS[part] / left if part in WEIGHTS else 1
         contest.deadline = start + (end - start) * share
         PARTS[part][0](contest)
+        announce(f"{part} took {time.monotonic() - start:.0f} s")
 
 
 def compare(arguments: argparse.Namespace) -> int:
@@ -213,6 +215,7 @@ def compare(arguments: argparse.Namespace) -> int:
 
     results = no_results(effort.name, datetime.date.today().isoformat(), effort.least_rounds,
                          allocators[0].options, describe_machine(), versions)
+    results["peers"] = [each.name for each in allocators[1:]]
     contest = Contest(effort, allocators, builds, build_dir, arguments.filter, results)
     for why in skipped:
         contest.skip(why)
@@ -229,8 +232,7 @@ def main() -> int:
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     try:
         if arguments.update_docs:
-            update_docs(merge([read_results(path) for path in arguments.update_docs]),
-                        ROOT / "docs" / "benchmarks.md")
+            update_docs(merge([read_results(path) for path in arguments.update_docs]), ROOT)
             return 0
         if arguments.check:
             return programs.check_launcher(arguments.check.resolve(), arguments.build_dir.resolve(),

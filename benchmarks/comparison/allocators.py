@@ -25,6 +25,7 @@ class Allocator:
     name: str
     library: Path
     options: str = ""  # EBB_OPTIONS
+    is_aside: bool = False  # under a budget, it gets the fewest rounds
 
     def with_options(self, options: str) -> "Allocator":
         return replace(self, options=",".join(filter(None, (self.options, options))))

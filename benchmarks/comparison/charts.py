@@ -7,10 +7,11 @@ from matplotlib.axes import Axes  # type: ignore[import]
 from matplotlib.figure import Figure  # type: ignore[import]
 
 from .results import OURS, Case, Results
-from .standings import allocator_means, over_ours, standings
+from .standings import allocator_means, over_ours
 
 OUR_COLOUR = "#c1272d"
 PEER_COLOURS = ("#555555", "#0072b2", "#e69f00", "#009e73", "#9467bd", "#56b4e9", "#8c564b")
+PLAIN_COLOUR = "#9aa0a6"
 PEER_MARKERS = "sD^vPX*"
 PANEL_COLUMNS = 4
 HEADROOM = 1.05
@@ -37,23 +38,33 @@ def add_legend(figure: Figure, beside: Axes) -> None:
                   frameon=False)
 
 
-def time_against_memory(results: Results) -> Figure | None:
-    cases = results["workloads"] + results["programs"]
-    if not standings(cases):
+def draw_ranking(axes: Axes, figures: dict[str, float], form: str) -> None:
+    names = sorted(figures, key=lambda name: figures[name])
+    bars = axes.barh(names, [figures[name] for name in names],
+                     color=[OUR_COLOUR if name == OURS else PLAIN_COLOUR for name in names])
+    axes.bar_label(bars, [form.format(figures[name]) for name in names], padding=3)
+    axes.invert_yaxis()
+    axes.margins(x=0.12)
+    axes.grid(False)
+
+
+def overview(results: Results) -> Figure | None:
+    names = [OURS, *results["peers"]]
+    times = {name: means[0] for name in names
+             if (means := allocator_means(results["programs"], name))}
+    servers = [found for found in results["servers"].values()
+               if all(name in found and found[name]["settled_kib"] for name in names)]
+    if not times or not servers:
         return None
-    figure = Figure(figsize=(7, 4.2), layout="constrained")
-    axes = figure.subplots()
-    axes.axhline(1, color="black", linewidth=0.6, linestyle="--")
-    axes.axvline(1, color="black", linewidth=0.6, linestyle="--")
-    for name in results["allocators"]:
-        if means := allocator_means(cases, name):
-            time, peak = means
-            axes.plot(peak, time, linestyle="none", markersize=9, **pen(results, name))
-    axes.margins(0.1)
-    axes.set(title=f"Geometric means of {len(cases)} cases; lower left is better",
-             xlabel="Peak memory over the leanest peer's in each case",
-             ylabel="Time over the fastest peer's in each case")
-    add_legend(figure, axes)
+    figure = Figure(figsize=(9, 3.1), layout="constrained")
+    speed, memory = figure.subplots(1, 2)
+    draw_ranking(speed, times, "{:.2f}")
+    speed.set(title=f"Time of {len(results['programs'])} real programs",
+              xlabel="Mean, over the fastest peer for each; less is better")
+    draw_ranking(memory, {name: sum(found[name]["settled_kib"] or 0 for found in servers) / 1024
+                          for name in names}, "{:,.0f}")
+    memory.set(title=f"Memory that {len(servers)} real servers keep after a load",
+               xlabel="MiB in all; less is better")
     return figure
 
 
@@ -136,7 +147,7 @@ def draw_charts(results: Results, folder: Path) -> list[Path]:
     """Draws those that the results have data for, and returns their files."""
     drawn = []
     with matplotlib.rc_context(STYLE):
-        for name, draw in (("time-memory", time_against_memory),
+        for name, draw in (("overview", overview),
                            ("threads-throughput", threads_against_throughput),
                            ("memory-over-time", memory_over_time),
                            ("servers", server_memory)):

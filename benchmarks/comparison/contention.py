@@ -13,7 +13,11 @@ APART_WINDOW_SECONDS = 0.015
 SOFT_LIMIT_KIB = 200 * 1024
 LEAST_SOFT_LIMIT_KIB = 1024
 LIVE_SHARES = {"below": 0.8, "above": 1.05}  # of the soft limit
+LARGEST_BUFFERS_KIB = (300, 2000)
 PRESSURE_SECONDS = 0.4
+
+TRIM_THREADS = 64
+TRIM_SECONDS = 5
 
 
 def size_name(size: int) -> str:
@@ -41,9 +45,15 @@ def measure_apart(contest: Contest) -> None:
         contest.skip("apart: it needs two CPUs")
         return
     cases = apart_cases(contest)
-    contest.results["apart"] = contest.interleave(
-        "apart", list(cases), contest.effort.least_rounds,
-        lambda name, allocator: run_apart(contest, *cases[name], allocator)[0])
+    found = contest.results["apart"] = {name: {} for name in cases}
+    # The peers only show what the machine allows, so they get fewer rounds.
+    for allocators, rounds in (([contest.ours], contest.effort.least_rounds),
+                               (contest.allocators[1:], min(2, contest.effort.least_rounds))):
+        for name, ratios in contest.interleave(
+                "apart", list(cases), rounds,
+                lambda name, allocator: run_apart(contest, *cases[name], allocator)[0],
+                allocators).items():
+            found[name].update(ratios)
 
 
 def measure_stalls(contest: Contest) -> None:
@@ -58,7 +68,7 @@ def measure_stalls(contest: Contest) -> None:
                       returned_kib=report["returned_kib"])
 
     names = list(filter(contest.wants, ("stalls-lone", "stalls-threaded")))
-    measured = contest.interleave("stalls", names, effort.probe_rounds, measure, only=contest.ours)
+    measured = contest.interleave("stalls", names, effort.probe_rounds, measure, [contest.ours])
     contest.results["stalls"] = {name.removeprefix("stalls-"): runs
                                  for name, found in measured.items() for runs in found.values()}
 
@@ -69,14 +79,33 @@ def measure_pressure(contest: Contest) -> None:
     scale = contest.effort.scale
     limit_kib = max(LEAST_SOFT_LIMIT_KIB, int(SOFT_LIMIT_KIB * scale))
 
-    def measure(side: str, allocator: Allocator) -> Pressure:
-        live_kib = int(limit_kib * LIVE_SHARES[side])
-        report, _ = contest.probe("pressure", allocator, live_kib, PRESSURE_SECONDS * scale)
+    cases = {f"{side}, {largest} KiB": (int(limit_kib * share), largest)
+             for largest in LARGEST_BUFFERS_KIB for side, share in LIVE_SHARES.items()}
+
+    def measure(name: str, allocator: Allocator) -> Pressure:
+        live_kib, largest = cases[name]
+        report, _ = contest.probe("pressure", allocator, live_kib, largest,
+                                  PRESSURE_SECONDS * scale)
         return Pressure(limit_kib=limit_kib, live_kib=live_kib, step_ns=report["step_ns"],
                         step_faults=report["step_faults"], resident_kib=report["resident_kib"])
 
-    measured = contest.interleave("pressure", list(LIVE_SHARES), contest.effort.least_rounds,
-                                  measure, contest.ours.with_options(f"soft_limit={limit_kib}K"))
+    measured = contest.interleave("pressure", list(cases), contest.effort.least_rounds, measure,
+                                  [contest.ours.with_options(f"soft_limit={limit_kib}K")])
     if all(measured.values()):
         contest.results["pressure"] = {side: runs for side, found in measured.items()
                                        for runs in found.values()}
+
+
+def measure_trim(contest: Contest) -> None:
+    """Of the peers, only glibc is sure to answer malloc_trim."""
+    if not contest.wants("trim"):
+        return
+    trimmers = [contest.ours, *contest.builds,
+                *(each for each in contest.allocators if each.name == "glibc")]
+
+    def measure(_: str, allocator: Allocator) -> int:
+        return int(contest.probe("trim", allocator, TRIM_THREADS,
+                                 TRIM_SECONDS * contest.effort.scale)[0]["trim_ns"])
+
+    contest.results["trim"] = contest.interleave("trim", ["trim"], contest.effort.probe_rounds,
+                                                 measure, trimmers)["trim"]

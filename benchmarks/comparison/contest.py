@@ -122,19 +122,19 @@ class Contest:
 
     def interleave(self, part: str, names: Sequence[str], rounds: int,
                    measure: Callable[[str, Allocator], Measured],
-                   only: Allocator | None = None) -> dict[str, dict[str, list[Measured]]]:
+                   only: list[Allocator] | None = None) -> dict[str, dict[str, list[Measured]]]:
         """Measures each name on each allocator, `rounds` times; one that fails is left out.
 
         The allocators of a case run back to back, so they meet the same noise. A case's rounds lie
         far apart, so they meet different noise. The order rotates, so nobody is always first.
         """
-        allocators = [only] if only else self.allocators
+        allocators = self.allocators if only is None else only
         measured: dict[str, dict[str, list[Measured]]] = {
             name: {each.name: [] for each in allocators} for name in names}
         progress = Progress(part, rounds * len(names) * len(allocators))
         for round_number in range(rounds):
             for place, name in enumerate(names):
-                first = (round_number + place) % len(allocators)
+                first = (round_number + place) % max(1, len(allocators))
                 for allocator in allocators[first:] + allocators[:first]:
                     what = f"{name} on {allocator.name}"
                     progress.step(what)

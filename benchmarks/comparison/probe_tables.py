@@ -144,10 +144,11 @@ def apart(results: Results) -> str:
         f"{', '.join(misses) or 'none'}.")
 
 
-def stalls(results: Results) -> str:
-    def span(values: list[int]) -> str:
-        return f"{min(values) / 1e6:.2f}–{max(values) / 1e6:.2f}"
+def span(nanoseconds: list[int]) -> str:
+    return f"{min(nanoseconds) / 1e6:.2f}–{max(nanoseconds) / 1e6:.2f}"
 
+
+def stalls(results: Results) -> str:
     return table(
         ["Process", "`malloc`", "`free`", "`mallinfo2`", "No call", "Given back, MiB"],
         ([name, span([run["malloc_ns"] for run in runs]), span([run["free_ns"] for run in runs]),
@@ -157,16 +158,19 @@ def stalls(results: Results) -> str:
 
 
 def pressure(results: Results) -> str:
-    sides = results["pressure"]
-    if not sides:
-        return ""
-    times = {side: [run["step_ns"] for run in runs] for side, runs in sides.items()}
-    return paragraphs(
-        table(["Live data", "MiB", "Soft limit", "Resident", "µs a buffer", "Faults a buffer"],
-              ([side, mib(runs[0]["live_kib"]), mib(runs[0]["limit_kib"]),
-                mib(max(run["resident_kib"] for run in runs)),
-                f"{statistics.geometric_mean(times[side]) / 1000:.1f}",
-                f"{statistics.fmean(run['step_faults'] for run in runs):.2f}"]
-               for side, runs in sides.items())),
-        f"Above the limit, a buffer takes {paired(times['above'], times['below']).show()} times "
-        "as long.")
+    times = {name: [run["step_ns"] for run in runs] for name, runs in results["pressure"].items()}
+    return table(
+        ["Live data, largest buffer", "Live MiB", "Soft limit", "Resident", "µs a buffer",
+         "Faults a buffer", "Time over that below"],
+        ([name, mib(runs[0]["live_kib"]), mib(runs[0]["limit_kib"]),
+          mib(max(run["resident_kib"] for run in runs)),
+          f"{statistics.geometric_mean(times[name]) / 1000:.1f}",
+          f"{statistics.fmean(run['step_faults'] for run in runs):.2f}",
+          paired(times[name], times[name.replace("above", "below")]).show()
+          if name.startswith("above") else ABSENT]
+         for name, runs in results["pressure"].items()))
+
+
+def trim(results: Results) -> str:
+    return table(["Allocator", "Slowest trim, ms"],
+                 ([name, span(runs)] for name, runs in results["trim"].items()))

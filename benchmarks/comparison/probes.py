@@ -86,7 +86,7 @@ def measure_waves(contest: Contest) -> None:
 
 def measure_scaling(contest: Contest) -> None:
     heaps: dict[str, tuple[str, int]] = {}
-    for shape in ("blocks", "runs"):
+    for shape in ("blocks", "runs", "growth"):
         for heap_mib in contest.effort.heaps_mib if contest.wants(f"scaling-{shape}") else ():
             name = f"scaling-{shape} at {heap_mib} MiB"
             if heap_mib / 1024 * SCALING_RESIDENT_SHARE > memory_gib("MemAvailable"):
@@ -100,7 +100,7 @@ def measure_scaling(contest: Contest) -> None:
     # Pages that went back would fault when they are used again.
     ours = contest.ours.with_options("decay=off")
     measured = contest.interleave("scaling", list(heaps), contest.effort.probe_rounds, measure,
-                                  only=ours)
+                                  [ours])
     for name, (shape, heap_mib) in heaps.items():
         for rounds in measured[name].values():
             clean = [ns for report in rounds for ns in report["clean_slice_ns"]]

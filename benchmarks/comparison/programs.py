@@ -7,6 +7,7 @@ import shutil
 import tempfile
 from collections.abc import Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
 from pathlib import Path
 
 from .allocators import Allocator
@@ -16,7 +17,7 @@ from .processes import Failure
 from .program_loads import PROGRAMS, Outcome, Trial
 from .results import OURS, Case, Sample
 from .rounds import sample_cases
-from .standings import PROGRAM_LIMIT, standing
+from .standings import PROGRAM_LIMIT, allocator_means, standing
 
 IN_MEMORY_FOLDER = "/dev/shm"  # keeps the disk out of the timing
 
@@ -72,8 +73,8 @@ class Runner:
                       faults=report["faults"])
 
     def sample(self, part: str) -> list[Case]:
-        cases = [Case(name=name, threads=0, small=False, core=False, paced=PROGRAMS[name].slow,
-                      steps=0, timings={}) for name in self.paths]
+        cases = [Case(name=name, threads=0, small=False, core=False, trap=False,
+                      paced=PROGRAMS[name].slow, steps=0, timings={}) for name in self.paths]
         return sample_cases(self.contest, part, cases, self.measure, PROGRAM_LIMIT)
 
     def count_calls(self, case: Case, allocator: Allocator) -> None:
@@ -107,6 +108,13 @@ def time_programs(contest: Contest) -> None:
 
 
 def time_on_small_pages(contest: Contest) -> None:
+    """After the programs, only glibc and the peer with the best mean there run again."""
+    means = {each.name: found[0] for each in contest.allocators[1:]
+             if (found := allocator_means(contest.results["programs"], each.name))}
+    if means:
+        names = (OURS, "glibc", min(means, key=lambda name: means[name]))
+        contest = replace(contest, builds=[each for each in contest.builds if not each.is_aside],
+                          allocators=[each for each in contest.allocators if each.name in names])
     contest.results["small_pages"] = Runner(contest, ["--no-huge-pages"]).sample("small_pages")
 
 

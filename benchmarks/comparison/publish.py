@@ -11,13 +11,14 @@ from typing import Any, cast
 from .contest import announce
 from .processes import Failure
 from .results import OURS, Results, no_results
-from .tables import SECTIONS, headline, report
+from .tables import SECTIONS, report
 
 MARKED = re.compile(r"(<!-- results: ([\w-]+) -->\n).*?(<!-- end -->)", re.DOTALL)
+PAGES = ("docs/benchmarks.md", "README.md")
 HEADING = ("mode", "date", "rounds", "options", "machine", "allocators")
 SAME = ("mode", "options", "machine")  # in runs that are published together
 CHART_TITLES = {
-    "time-memory": "Time against peak memory",
+    "overview": "Time of real programs, and memory that real servers keep after a load",
     "threads-throughput": "Threads against throughput",
     "memory-over-time": "Resident memory after a burst",
     "servers": "Memory of real servers",
@@ -58,8 +59,10 @@ def read_results(path: Path) -> Results:
     results = cast(Results, {**empty, **loaded})
     if results["mode"] == "smoke":
         raise Failure(f"{path}: the figures of a smoke run mean nothing")
-    if results["failures"]:
-        raise Failure(f"{path}: the run had failures, the first being {results['failures'][0]}")
+    # A peer's failure is published as such.
+    for failure in results["failures"]:
+        if failure.partition(": ")[0].rpartition(" on ")[2] not in results["peers"]:
+            raise Failure(f"{path}: the run had failures, one being {failure}")
     return results
 
 
@@ -77,7 +80,7 @@ def merge(runs: Sequence[Results]) -> Results:
                 # A run without peers has nothing to say about them.
                 judged = [case for case in found if set(case["timings"]) - {OURS}]
                 whole[key] = list({case["name"]: case for case in whole[key] + judged}.values())
-            elif key == "skipped":
+            elif key in ("skipped", "failures", "peers"):
                 whole[key] = list(dict.fromkeys(whole[key] + found))
             elif isinstance(found, dict):
                 whole[key] = {**whole[key], **found}
@@ -86,20 +89,20 @@ def merge(runs: Sequence[Results]) -> Results:
     return cast(Results, whole)
 
 
-def update_docs(results: Results, page: Path) -> None:
-    """Rewrites every marked place, so that a page never mixes old figures with new ones."""
-    sections = {key: render(results) for key, (_, render) in SECTIONS.items()}
-    charts = write_charts(results, page.parent / "charts")
-    sections.update(dict.fromkeys(map("chart-{}".format, CHART_TITLES), ""))
-    for chart in charts:
-        link = os.path.relpath(chart, page.parent)
-        sections[f"chart-{chart.stem}"] = f"![{CHART_TITLES[chart.stem]}]({link})"
+def update_docs(results: Results, root: Path) -> None:
+    """Rewrites every marked place, so that no page mixes old figures with new ones."""
+    charts = write_charts(results, root / "docs" / "charts")
+    for page in (root / name for name in PAGES):
+        sections = {key: render(results) for key, (_, render) in SECTIONS.items()}
+        sections.update(dict.fromkeys(map("chart-{}".format, CHART_TITLES), ""))
+        for chart in charts:
+            link = os.path.relpath(chart, page.parent)
+            sections[f"chart-{chart.stem}"] = f"![{CHART_TITLES[chart.stem]}]({link})"
 
-    def fill(place: re.Match[str]) -> str:
-        if place[2] not in sections:
-            raise Failure(f"{page} marks an unknown section, {place[2]}")
-        return f"{place[1]}\n{sections[place[2]] or 'None in this run.'}\n\n{place[3]}"
+        def fill(place: re.Match[str]) -> str:
+            if place[2] not in sections:
+                raise Failure(f"{page} marks an unknown section, {place[2]}")
+            return f"{place[1]}\n{sections[place[2]] or 'None in this run.'}\n\n{place[3]}"
 
-    page.write_text(MARKED.sub(fill, page.read_text(encoding="utf-8")), encoding="utf-8")
-    print(headline(results))
-    announce(f"rewrote the tables of {page} and {len(charts)} charts")
+        page.write_text(MARKED.sub(fill, page.read_text(encoding="utf-8")), encoding="utf-8")
+    announce(f"rewrote the tables of {' and '.join(PAGES)}, and {len(charts)} charts")

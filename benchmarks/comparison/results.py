@@ -34,6 +34,7 @@ class Case(TypedDict):
     threads: int  # 0 for a real program
     small: bool
     core: bool
+    trap: bool  # kept out of the means of the other workloads
     paced: bool  # mostly asleep; its seconds are those of its work
     steps: int  # 0 for a real program
     timings: dict[str, Timing]  # by allocator; one that failed is absent
@@ -110,6 +111,7 @@ class Results(TypedDict):
     options: str
     machine: Machine
     allocators: dict[str, str]  # name to version, ours first
+    peers: list[str]  # the others are builds of ours
     workloads: list[Case]
     programs: list[Case]
     small_pages: list[Case]  # the programs again, in processes that get no huge pages
@@ -122,7 +124,8 @@ class Results(TypedDict):
     scaling: list[Scaling]
     apart: dict[str, dict[str, list[float]]]  # two threads over one, by case, allocator and round
     stalls: dict[str, list[Stalls]]  # by kind of process
-    pressure: dict[str, list[Pressure]]  # by side of the limit
+    pressure: dict[str, list[Pressure]]  # by side of the limit and size of the buffers
+    trim: dict[str, list[int]]  # the slowest trim's nanoseconds, by allocator and round
     counts: dict[str, Counts]  # by case
     locks: dict[str, LockTimes]  # by case
     skipped: list[str]
@@ -134,7 +137,8 @@ def no_results(mode: str, date: str, rounds: int, options: str, machine: Machine
     return Results(mode=mode, date=date, rounds=rounds, options=options, machine=machine,
                    allocators=allocators, workloads=[], programs=[], builds={}, latency={},
                    memory={}, servers={}, waves={}, scaling=[], apart={}, stalls={}, pressure={},
-                   counts={}, locks={}, small_pages=[], calls={}, skipped=[], failures=[])
+                   counts={}, locks={}, small_pages=[], calls={}, trim={}, peers=[],
+                   skipped=[], failures=[])
 
 
 def quartiles(values: Sequence[float]) -> list[float]:

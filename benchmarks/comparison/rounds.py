@@ -81,7 +81,7 @@ def sample_cases(contest: Contest, part: str, cases: Sequence[Case], measure: Me
     """Returns the cases beside the peers, and records them beside each other build."""
     effort = contest.effort
     peers = [each.name for each in contest.allocators[1:]]
-    rivalries = [peers, *([build.name] for build in contest.builds)]
+    rivalries = [peers, *([build.name] for build in contest.builds if not build.is_aside)]
     matches = [Match(case, contest.allocators + contest.builds) for case in cases]
     start = time.monotonic()
 
@@ -104,6 +104,7 @@ def sample_cases(contest: Contest, part: str, cases: Sequence[Case], measure: Me
                 match.play_round(contest, measure)
                 if match.rounds >= FIRST_ROUNDS and effort.least_rounds < effort.most_rounds:
                     match.drop_stragglers(peers)
+                    match.running = [each for each in match.running if not each.is_aside]
 
     for build in contest.builds:
         contest.results["builds"][f"{build.name}, {part}"] = [

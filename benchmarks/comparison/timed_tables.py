@@ -5,9 +5,10 @@ from collections.abc import Callable, Mapping, Sequence
 from .markdown import ABSENT, by_allocator, mib, paragraphs, table
 from .results import OURS, Case, Results, Timing
 from .standings import (PEAK_FACTOR, PEAK_SLACK_KIB, PROGRAM_LIMIT, WORKLOAD_LIMIT, Standing,
-                        mean_ratios, over_ours, peaks, standing, standings)
+                        allocator_means, mean_ratios, over_ours, peaks, standing, standings)
 
 MEAN_DIGITS = 3
+CROWDS = (2, 8, 64)  # threads
 
 
 def mean_cells(found: Sequence[Standing]) -> list[str]:
@@ -18,18 +19,38 @@ def named(found: Sequence[Standing], test: Callable[[Standing], bool]) -> str:
     return ", ".join(each.case for each in found if test(each)) or "none"
 
 
+def groups(results: Results) -> dict[str, list[Case]]:
+    workloads = [case for case in results["workloads"] if not case.get("trap")]
+    return {"real programs": results["programs"],
+            "real programs without huge pages": results["small_pages"],
+            "workloads": workloads,
+            "core workloads": [case for case in workloads if case["core"]],
+            **{f"workloads with {threads} threads":
+               [case for case in workloads if case["threads"] == threads] for threads in CROWDS},
+            "traps": [case for case in results["workloads"] if case.get("trap")]}
+
+
+def means(results: Results, which: int) -> str:
+    """`which` is 0 for time and 1 for peak memory."""
+    rows = {f"{label} ({len(cases)})": {
+        name: found[which] for name in results["allocators"]
+        if (found := allocator_means(cases, name))}
+        for label, cases in groups(results).items() if standings(cases)}
+    return by_allocator(results, "Mean over", rows, "{:.2f}".format)
+
+
+def mean_times(results: Results) -> str:
+    return means(results, 0)
+
+
+def mean_peaks(results: Results) -> str:
+    return means(results, 1)
+
+
 def summary(results: Results) -> str:
-    cases = results["workloads"]
-    workloads, programs = standings(cases), standings(results["programs"])
+    workloads, programs = standings(results["workloads"]), standings(results["programs"])
     if not workloads + programs + standings(results["small_pages"]):
         return ""
-    groups = {
-        "all workloads": workloads,
-        "core workloads": standings(case for case in cases if case["core"]),
-        "producers to consumers": [each for each in workloads if each.case.startswith("producers")],
-        "real programs": programs,
-        "real programs without huge pages": standings(results["small_pages"]),
-    }
 
     def losses(what: str, found: list[Standing], limit: float) -> list[str]:
         return [f"- {what} whose interval lies wholly above {limit:.2f}: "
@@ -37,7 +58,8 @@ def summary(results: Results) -> str:
 
     return paragraphs(
         table(["Group", "Cases", "Time over the fastest peer's", "Peak over the leanest peer's"],
-              ([label, *mean_cells(found)] for label, found in groups.items() if found)),
+              ([label, *mean_cells(found)] for label, cases in groups(results).items()
+               if (found := standings(cases)))),
         "\n".join([*losses("Workloads", workloads, WORKLOAD_LIMIT),
                    *losses("Real programs", programs, PROGRAM_LIMIT),
                    f"- Peaks above {PEAK_FACTOR} times the leanest peer's plus "

@@ -13,7 +13,8 @@ from .standings import WORKLOAD_LIMIT
 def list_cases(contest: Contest, *flags: str) -> list[Case]:
     listing, _ = run([contest.program("workloads"), "--cases", *flags], {})
     return [Case(name=entry["name"], threads=entry["threads"], steps=0, timings={},
-                 small=bool(entry["small"]), core=bool(entry["core"]), paced=bool(entry["paced"]))
+                 small=bool(entry["small"]), core=bool(entry["core"]), paced=bool(entry["paced"]),
+                 trap=bool(entry["trap"]))
             for entry in map(json.loads, listing.splitlines()) if contest.wants(entry["name"])]
 
 

@@ -35,7 +35,7 @@ void table_unmap(void *table, size_t count, size_t entry_bytes);
 /* None of these three allocates, so reading them leaves the heap as it was. */
 uint64_t resident_kib(void);
 uint64_t peak_resident_kib(void);
-uint64_t page_faults(void);
+uint64_t page_faults(void); /* those of children that have ended too */
 
 /* The file whose malloc this process calls, as the dynamic linker has it. */
 const char *malloc_provider(void);

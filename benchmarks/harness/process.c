@@ -82,9 +82,10 @@ uint64_t peak_resident_kib(void) {
 }
 
 uint64_t page_faults(void) {
-    struct rusage usage;
-    getrusage(RUSAGE_SELF, &usage);
-    return (uint64_t)(usage.ru_minflt + usage.ru_majflt);
+    struct rusage own, children;
+    getrusage(RUSAGE_SELF, &own);
+    getrusage(RUSAGE_CHILDREN, &children);
+    return (uint64_t)(own.ru_minflt + own.ru_majflt + children.ru_minflt + children.ru_majflt);
 }
 
 const char *malloc_provider(void) {

@@ -15,6 +15,7 @@ const struct kind kinds[] = {
     {"mixed-5m", run_mixed, 5 * MILLION, 5 * MILLION, TAG_SMALL, {1}},
     {"bulk", run_bulk, 6 * MILLION, 0, TAG_SMALL | TAG_CORE, {1, 2, 8, 64}},
     {"aged", run_aged, 10 * MILLION, 0, TAG_SMALL, {1, 8}},
+    {"aged-map", run_aged_map, 2 * MILLION, 0, 0, {1}},
     {"aligned", run_aligned, 3 * MILLION, 4 * KIB, 0, {1, 8}},
     {"objects", run_objects, 400 * THOUSAND, 0, TAG_SMALL, {1, 2, 8, 64}},
     {"false-sharing", run_false_sharing, 6 * MILLION, 0, TAG_SMALL, {2, 8}},
@@ -33,6 +34,10 @@ const struct kind kinds[] = {
     {"realloc-16m", run_realloc, 2500, 16 * MIB, 0, {1, 2}},
     {"calloc-dense", run_calloc, 100, 4 * KIB, 0, {1, 2}},
     {"calloc-sparse", run_calloc, 400, 128 * KIB, 0, {1}},
+    {"doubling", run_doubling, 200, 8 * MIB, TAG_TRAP, {2}},
+    {"columns-16k", run_columns, 20 * MILLION, 16 * KIB, TAG_TRAP, {1}},
+    {"columns-100k", run_columns, 20 * MILLION, 100 * THOUSAND, TAG_TRAP, {1}},
+    {"start-up", run_start_ups, 100, 0, TAG_TRAP, {1}},
 };
 
 const size_t kind_count = COUNT_OF(kinds);

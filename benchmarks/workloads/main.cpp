@@ -65,10 +65,12 @@ void measure(benchmark::State &state, workload *run, const job &job) {
 void add_case(const kind &kind, uint32_t threads, const Settings &settings) {
     const std::string name = std::string(kind.name) + "/" + std::to_string(threads);
     if (settings.list) {
-        std::printf(R"({"name": "%s", "threads": %u, "small": %d, "core": %d, "paced": %d})"
+        std::printf(R"({"name": "%s", "threads": %u, "small": %d, "core": %d, "paced": %d, )"
+                    R"("trap": %d})"
                     "\n",
                     name.c_str(), threads, (kind.tags & TAG_SMALL) != 0,
-                    (kind.tags & TAG_CORE) != 0, (kind.tags & TAG_PACED) != 0);
+                    (kind.tags & TAG_CORE) != 0, (kind.tags & TAG_PACED) != 0,
+                    (kind.tags & TAG_TRAP) != 0);
         return;
     }
     const job job = {threads, scaled(kind.steps, settings.scale), kind.extent, settings.seed};

@@ -29,6 +29,7 @@ enum tag {
     TAG_SMALL = 1, /* long-lived threads and blocks of 1 KiB at most: the counting build's cases */
     TAG_CORE = 2,  /* the five kinds that give a first picture of an allocator */
     TAG_PACED = 4, /* mostly asleep, and so judged by processor time */
+    TAG_TRAP = 8,  /* aimed at one weakness, with ratios that would swamp a mean of the others */
 };
 
 #define MAX_CASES_OF_A_KIND 4
@@ -55,8 +56,10 @@ workload run_inherit, run_connections;
 workload run_unread, run_sessions, run_paced;
 /* buffers.c: blocks of many pages, and blocks that grow. */
 workload run_buffers, run_realloc, run_calloc;
-/* objects.cpp */
-workload run_objects;
+/* habits.c: placement, copying and start-up. */
+workload run_columns, run_doubling, run_start_ups;
+/* objects.cpp and maps.cpp */
+workload run_objects, run_aged_map;
 
 /* One member's part of `total`; never nothing. */
 static inline uint64_t share_of(const struct member *member, uint64_t total) {
