@@ -20,12 +20,10 @@ endif
 
 debug_arg = '-DEBB_DEBUG=@0@'.format(unoptimized and get_option('debug') ? 1 : 0)
 
-# Exceptions pass through operator new, and the profiler unwinds through malloc. Link-time
-# optimisation could inline a fast path into a fiber, which would keep its first thread's cache.
-lib_args = feature_args + strict_args + subproject_args + [
-  '-ftls-model=initial-exec', '-fno-plt', '-funwind-tables', '-fno-strict-aliasing', '-fno-lto',
-  debug_arg,
-]
+lib_args = strict_args + subproject_args + debug_arg
+foreach line : fs.read('flags.txt').split('\n')
+  lib_args += line.split('#')[0].split()
+endforeach
 
 # Every process maps all of the code, and -O3 makes that a third larger and no faster.
 if get_option('optimization') == '3'

@@ -1,69 +1,198 @@
-//! Links the installed ebbmalloc, from the folder that pkg-config names.
+//! Compiles the heap into a static library. `lib` and `include` are links to the project's folders,
+//! so that `cargo vendor` takes them along.
 
-use std::env;
-use std::process::{exit, Command};
+use std::path::{Path, PathBuf};
+use std::process::{exit, Command, Stdio};
+use std::sync::Mutex;
+use std::{env, fs, thread};
 
-fn pkg_config(options: &[&str]) -> Result<String, String> {
-    let program = env::var("PKG_CONFIG").unwrap_or_else(|_| "pkg-config".to_owned());
-    let output = Command::new(&program)
-        .args(options)
-        .arg("ebbmalloc")
-        .output()
-        .map_err(|error| format!("cannot run {program}: {error}"))?;
-    if !output.status.success() {
-        return Err(String::from_utf8_lossy(&output.stderr).into_owned());
-    }
-    String::from_utf8(output.stdout).map_err(|error| error.to_string())
+type Outcome<T = ()> = Result<T, String>;
+
+/// The heap is optimised even in a debug build. lib/meson.build explains the flags.
+const FLAGS: &str = "-std=c11 -O2 -ftree-vectorize -fPIC -fvisibility=hidden -Iinclude -Ilib";
+const JUMP_PADDING: [&str; 2] = [
+    "-Wa,-mbranches-within-32B-boundaries",
+    "-mbranches-within-32B-boundaries",
+];
+
+fn from_cargo(name: &str) -> String {
+    env::var(name).unwrap_or_default()
 }
 
-/// Splits at white space, which pkg-config escapes with a backslash where it belongs to a path.
-fn words(text: &str) -> Vec<String> {
-    let mut words = vec![Vec::new()];
-    let mut bytes = text.bytes();
-    while let Some(byte) = bytes.next() {
-        if byte.is_ascii_whitespace() {
-            words.push(Vec::new());
-        } else if let Some(word) = words.last_mut() {
-            word.extend(if byte == b'\\' {
-                bytes.next()
-            } else {
-                Some(byte)
-            });
-        }
+/// Reads `CC` and its like, under the names that are usual for build scripts.
+fn setting(name: &str, default: &str) -> Vec<String> {
+    let target = from_cargo("TARGET");
+    let is_native = target == from_cargo("HOST");
+    let names = [
+        format!("{name}_{target}"),
+        format!("{name}_{}", target.replace('-', "_")),
+        format!("{}_{name}", if is_native { "HOST" } else { "TARGET" }),
+        name.to_owned(),
+    ];
+    for name in &names {
+        println!("cargo:rerun-if-env-changed={name}");
     }
-    words
+    let given = names
         .iter()
-        .map(|word| String::from_utf8_lossy(word).into_owned())
-        .collect()
+        .map(|name| from_cargo(name))
+        .find(|value| !value.trim().is_empty());
+    words(given.as_deref().unwrap_or(default))
+}
+
+fn words(text: &str) -> Vec<String> {
+    text.split_whitespace().map(str::to_owned).collect()
+}
+
+fn default_compiler() -> String {
+    let machine = from_cargo("CARGO_CFG_TARGET_ARCH");
+    if from_cargo("TARGET") == from_cargo("HOST") {
+        "cc".to_owned()
+    } else {
+        format!("{machine}-linux-{}-gcc", from_cargo("CARGO_CFG_TARGET_ENV"))
+    }
+}
+
+/// The words of each line of a list in `lib`, without its comments.
+fn read_list(name: &str) -> Outcome<Vec<Vec<String>>> {
+    let text = fs::read_to_string(Path::new("lib").join(name))
+        .map_err(|error| format!("cannot read lib/{name}: {error}"))?;
+    Ok(text
+        .lines()
+        .map(|line| words(line.split('#').next().unwrap_or_default()))
+        .filter(|line| !line.is_empty())
+        .collect())
+}
+
+fn write(path: &Path, text: &str) -> Outcome {
+    path.parent()
+        .map_or(Ok(()), fs::create_dir_all)
+        .and_then(|()| fs::write(path, text))
+        .map_err(|error| format!("cannot write {}: {error}", path.display()))
+}
+
+fn command(words: &[String]) -> Command {
+    let mut command = Command::new(&words[0]);
+    command.args(&words[1..]).stdin(Stdio::null());
+    command
+}
+
+fn run(command: &mut Command) -> Outcome {
+    let output = command
+        .output()
+        .map_err(|error| format!("cannot run {:?}: {error}", command.get_program()))?;
+    if output.status.success() {
+        return Ok(());
+    }
+    let messages = String::from_utf8_lossy(&output.stderr);
+    Err(format!("{command:?} failed:\n{messages}"))
+}
+
+fn compile(compiler: &[String], source: &Path, object: &Path) -> Outcome {
+    run(command(compiler)
+        .arg("-c")
+        .arg(source)
+        .arg("-o")
+        .arg(object))
+}
+
+/// The compiler with all its flags, once it is known to find liburcu.
+fn find_compiler(out: &Path) -> Outcome<Vec<String>> {
+    let mut compiler = setting("CC", &default_compiler());
+    compiler.extend(setting("CFLAGS", ""));
+    compiler.extend(words(FLAGS));
+    compiler.extend(read_list("flags.txt")?.concat());
+    compiler.push(format!("-I{}", out.display()));
+    if from_cargo("DEBUG") == "true" {
+        compiler.push("-g".to_owned());
+    }
+
+    let (probe, object) = (out.join("probe.c"), out.join("probe.o"));
+    write(&probe, "#include <urcu/wfstack.h>\n")?;
+    compile(&compiler, &probe, &object).map_err(|reason| {
+        format!(
+            "the heap needs a C compiler, which CC may name, and liburcu's development package \
+             (liburcu-dev on Debian).\n{reason}"
+        )
+    })?;
+    Ok(JUMP_PADDING
+        .iter()
+        .map(|flag| [compiler.clone(), words(flag)].concat())
+        .find(|padding| compile(padding, &probe, &object).is_ok())
+        .unwrap_or(compiler))
+}
+
+fn sources() -> Outcome<Vec<PathBuf>> {
+    let overrides = env::var_os("CARGO_FEATURE_OVERRIDE").is_some()
+        && env::var_os("CARGO_CFG_SANITIZE").is_none();
+    let is_wanted =
+        |group: &String| group == "base" || group == "heap" || (overrides && group == "libc");
+    Ok(read_list("sources.txt")?
+        .iter()
+        .filter(|line| line[1..].iter().any(is_wanted))
+        .map(|line| Path::new("lib").join(&line[0]))
+        .chain(overrides.then(|| "src/programs_only.c".into()))
+        .collect())
+}
+
+fn compile_all(compiler: &[String], sources: &[PathBuf], objects: &[PathBuf]) -> Outcome {
+    let queue = Mutex::new(sources.iter().zip(objects));
+    let next = || queue.lock().ok().and_then(|mut queue| queue.next());
+    let work =
+        || std::iter::from_fn(next).try_for_each(|(source, to)| compile(compiler, source, to));
+    thread::scope(|scope| {
+        let workers: Vec<_> = (0..from_cargo("NUM_JOBS").parse().unwrap_or(1))
+            .map(|_| scope.spawn(work))
+            .collect();
+        workers
+            .into_iter()
+            .try_for_each(|worker| worker.join().map_err(|_| "a worker panicked")?)
+    })
+}
+
+fn build() -> Outcome {
+    if from_cargo("CARGO_CFG_TARGET_OS") != "linux"
+        || from_cargo("CARGO_CFG_TARGET_POINTER_WIDTH") != "64"
+    {
+        return Err("the heap runs on 64-bit Linux only".to_owned());
+    }
+    let out = PathBuf::from(env::var_os("OUT_DIR").ok_or("cargo has set no OUT_DIR")?);
+    let version = from_cargo("CARGO_PKG_VERSION");
+    write(
+        &out.join("report/version.h"),
+        &format!("#define EBB_VERSION_TEXT \"{version}\"\n"),
+    )?;
+
+    let sources = sources()?;
+    let objects: Vec<_> = sources
+        .iter()
+        .map(|source| out.join(source.to_string_lossy().replace('/', "-") + ".o"))
+        .collect();
+    compile_all(&find_compiler(&out)?, &sources, &objects)?;
+    // An archive from an earlier build could hold files that have since gone.
+    let archive = out.join("libebbmalloc.a");
+    write(&archive, "!<arch>\n")?;
+    run(command(&setting("AR", "ar"))
+        .arg("rs")
+        .arg(&archive)
+        .args(&objects))?;
+
+    for path in ["include", "lib", "src/programs_only.c"] {
+        println!("cargo:rerun-if-changed={path}");
+    }
+    println!("cargo:rustc-link-search=native={}", out.display());
+    // Whole, so that C code in the program gets its malloc with every linker.
+    println!("cargo:rustc-link-lib=static:-bundle,+whole-archive=ebbmalloc");
+    if from_cargo("CARGO_CFG_TARGET_FEATURE").contains("crt-static") {
+        println!("cargo:rustc-link-lib=static:-bundle=urcu-common");
+    } else {
+        println!("cargo:rustc-link-lib=urcu-common");
+    }
+    Ok(())
 }
 
 fn main() {
-    for suffix in ["", "_PATH", "_LIBDIR", "_SYSROOT_DIR"] {
-        println!("cargo:rerun-if-env-changed=PKG_CONFIG{suffix}");
-    }
-    let is_static = env::var_os("CARGO_FEATURE_STATIC").is_some();
-    let options: &[&str] = if is_static {
-        &["--libs", "--static"]
-    } else {
-        &["--libs"]
-    };
-    let flags = pkg_config(options).unwrap_or_else(|reason| {
-        eprintln!("ebbmalloc was not found. Install it, or add it to PKG_CONFIG_PATH.\n{reason}");
-        exit(1)
-    });
-
-    for flag in words(&flags) {
-        if let Some(folder) = flag.strip_prefix("-L") {
-            println!("cargo:rustc-link-search=native={folder}");
-        }
-        match flag.strip_prefix("-l") {
-            // The crate's own calls keep the library linked, which is the anchor's job in C.
-            None | Some("ebbmalloc-anchor") => {}
-            // Whole, so that C code in the program gets its malloc with every linker.
-            Some("ebbmalloc") if is_static => {
-                println!("cargo:rustc-link-lib=static:-bundle,+whole-archive=ebbmalloc");
-            }
-            Some(name) => println!("cargo:rustc-link-lib={name}"),
-        }
+    if let Err(reason) = build() {
+        eprintln!("ebbmalloc: {reason}");
+        exit(1);
     }
 }

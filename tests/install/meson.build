@@ -14,6 +14,7 @@ outside_tests = {
   'dist archive': {'script': 'test_dist.py', 'suite': ['install', 'heavy']},
   'sanitized consumers': {'script': 'test_sanitizers.py', 'suite': ['install', 'heavy']},
   'example server': {'script': 'test_example.py', 'suite': ['install', 'heavy']},
+  'CMake and Go': {'script': 'test_one_line.py', 'suite': ['install', 'heavy']},
   'Rust crate': {'script': 'test_rust.py', 'suite': ['install', 'heavy']},
   'README commands': {'script': 'test_readme.py', 'suite': ['install', 'heavy']},
 }

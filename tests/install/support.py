@@ -62,7 +62,7 @@ def copy_source(to: Path) -> Path:
                 or Path(folder, name, "meson-private").exists()
                 or (Path(folder).name == "subprojects" and Path(folder, name).is_dir())]
 
-    return Path(shutil.copytree(SOURCE, to, ignore=unwanted))
+    return Path(shutil.copytree(SOURCE, to, symlinks=True, ignore=unwanted))
 
 
 def make_repository(to: Path) -> Path:

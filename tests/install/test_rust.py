@@ -1,49 +1,92 @@
-"""The crate in bindings/rust, against what `meson install` leaves."""
+"""The crate in bindings/rust, in new projects that take it by a git URL."""
 
+import json
 import re
-import shutil
 import unittest
 from pathlib import Path
 
-from support import SOURCE, VERSION, Case, Done, Variables, extract, install, needed_libraries, run
+from support import (SOURCE, VERSION, Case, Done, Variables, extract, make_repository,
+                     needed_libraries, run)
 
 CRATE = SOURCE / "bindings" / "rust"
 
+PROGRAM = """
+#[global_allocator]
+static HEAP: ebbmalloc::Ebbmalloc = ebbmalloc::Ebbmalloc;
+
+ebbmalloc::default_options!("stats=json,decay=7s,shards=5");
+
+fn main() {
+    vec![1u8; 3 << 20].leak();
+    std::fs::canonicalize(".").unwrap();
+}
+"""
+
+PLUGIN = """
+#[global_allocator]
+static HEAP: ebbmalloc::Ebbmalloc = ebbmalloc::Ebbmalloc;
+
+#[no_mangle]
+pub extern "C" fn live_mib() -> u64 {
+    vec![1u8; 3 << 20].leak();
+    std::fs::canonicalize(".").unwrap();
+    ebbmalloc::stats().live_bytes >> 20
+}
+"""
+
 
 class Crate(Case):
-    libdir: Path
-    crate: Path
-    found: Variables
+    repository: Path
 
     @classmethod
     def setUpClass(cls) -> None:
         super().setUpClass()
-        cls.libdir = install(cls.scratch / "root")["libdir"]
-        cls.crate = shutil.copytree(CRATE, cls.scratch / "crate",
-                                    ignore=shutil.ignore_patterns("target", "Cargo.lock"))
-        cls.found = {"PKG_CONFIG_PATH": cls.libdir / "pkgconfig",
-                     "PKG_CONFIG_SYSROOT_DIR": cls.scratch / "root"}
+        cls.repository = make_repository(cls.scratch / "repository")
 
-    def cargo(self, *words: str, env: Variables, status: int = 0) -> Done:
-        return run("cargo", *words, "--offline", "--color=never", cwd=self.crate, status=status,
-                   env={"CARGO_TARGET_DIR": self.crate / "target", **env})
+    def cargo(self, project: Path, *words: str, env: Variables | None = None,
+              status: int = 0) -> Done:
+        """The projects share a target folder, and so compile the heap as seldom as they can."""
+        return run("cargo", *words, "--color=never", cwd=project, status=status, env={
+            "CARGO_HOME": self.scratch / "cargo", "CARGO_TARGET_DIR": self.scratch / "target",
+            "PKG_CONFIG": "false", **(env or {})})
 
-    def assert_tests_pass(self, *options: str, env: Variables, shared: bool) -> None:
-        done = self.cargo("test", *options, env=env)
+    def project(self, name: str, code: str, more: str = "") -> Path:
+        is_plugin = code == PLUGIN
+        project = self.scratch / name
+        self.cargo(self.scratch, "new", "--vcs=none", "--edition=2021", name,
+                   "--lib" if is_plugin else "--bin")
+        (project / "src" / ("lib.rs" if is_plugin else "main.rs")).write_text(code)
+        with (project / "Cargo.toml").open("a") as manifest:
+            manifest.write(f'ebbmalloc = {{ git = "{self.repository.as_uri()}"{more} }}\n')
+            manifest.write('[lib]\ncrate-type = ["cdylib"]\n' if is_plugin else "")
+        return project
+
+    def test_a_new_program_runs_on_the_heap(self) -> None:
+        self.cargo(self.project("server", PROGRAM), "build")
+        program = self.scratch / "target" / "debug" / "server"
+        self.assertNotIn("libebbmalloc.so.0", needed_libraries(program))
+        report = json.loads(run(program, env={"EBB_OPTIONS": "shards=2"}).stderr)
+        self.assertEqual((report["replaces_malloc"], report["live_bytes"] >> 20), (1, 3))
+        self.assertLessEqual({"decay=7s", "shards=2"}, set(report["options"].split(",")))
+
+    def test_a_cdylib_must_leave_malloc_alone(self) -> None:
+        refusal = self.cargo(self.project("greedy", PLUGIN), "build", status=101)
+        self.assertIn("needs_default_features_false", refusal.stderr)
+        self.cargo(self.project("plugin", PLUGIN, ", default-features = false"), "build")
+        done = run("python3", "-c", "import ctypes; print(ctypes.CDLL('./libplugin.so').live_mib())",
+                   cwd=self.scratch / "target" / "debug")
+        self.assertEqual(done.stdout, "3\n")
+
+    def test_a_vendored_copy_passes_the_crates_own_tests(self) -> None:
+        project = self.project("vendoring", PROGRAM, ', features = ["static"]')
+        self.cargo(project, "vendor")
+        done = self.cargo(project / "vendor" / "ebbmalloc", "test", "--offline")
         self.assertIn("collections_are_on_the_heap_in_every_thread ... ok", done.stdout)
-        program = self.crate / extract(r"allocator\.rs \((.*)\)", done.stderr)
-        self.assertEqual("libebbmalloc.so.0" in needed_libraries(program), shared)
 
-    def test_with_the_shared_library(self) -> None:
-        self.assert_tests_pass(env={**self.found, "LD_LIBRARY_PATH": self.libdir}, shared=True)
-
-    def test_with_the_static_library(self) -> None:
-        self.assert_tests_pass("--tests", "--features=static", env=self.found, shared=False)
-
-    def test_a_missing_library_is_named(self) -> None:
-        done = self.cargo("check", status=101,
-                          env={"PKG_CONFIG_LIBDIR": self.scratch, "PKG_CONFIG_PATH": ""})
-        self.assertIn("ebbmalloc was not found", done.stderr)
+    def test_a_missing_liburcu_is_named(self) -> None:
+        done = self.cargo(self.project("lacking", PROGRAM), "check", status=101, env={
+            "CFLAGS": "-nostdinc", "CARGO_TARGET_DIR": self.scratch / "lacking" / "target"})
+        self.assertIn("liburcu's development package", done.stderr)
 
     def test_it_keeps_step_with_the_library(self) -> None:
         self.assertIn(f'\nversion = "{VERSION}"', (CRATE / "Cargo.toml").read_text())

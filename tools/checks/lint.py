@@ -53,12 +53,12 @@ def check_style(report: Report) -> None:
 
 
 def check_rust(report: Report) -> None:
-    """clippy runs the build script but links nothing, so `true` can stand in for pkg-config."""
+    """clippy runs the build script but links nothing, so `true` can stand in for its tools."""
     crate = ROOT / "bindings" / "rust"
     report.check("rustfmt", run(["cargo", "fmt", "--check"], cwd=crate))
     report.check("clippy", run(
         ["cargo", "clippy", "--offline", "--all-targets", "--", "--deny=warnings"],
-        {"CARGO_TARGET_DIR": str(BUILDS / "cargo"), "PKG_CONFIG": "true"}, cwd=crate))
+        {"CARGO_TARGET_DIR": str(BUILDS / "cargo"), "CC": "true", "AR": "true"}, cwd=crate))
 
 
 def tidy_commands(build: Build, steps: int) -> Iterator[Command]:

@@ -94,8 +94,33 @@ unsafe impl GlobalAlloc for Ebbmalloc {
     }
 }
 
-/// The heap's statistics, as in C's `struct ebb_stats`. A field that the installed library is too
-/// old to know reads 0.
+/// Compiles the heap's options in. They are written as in `EBB_OPTIONS`, which overrides them. Use
+/// it once, in the program's own crate.
+///
+/// ```
+/// ebbmalloc::default_options!("decay=5s,limit=90%");
+/// ```
+#[macro_export]
+macro_rules! default_options {
+    ($options:literal) => {
+        const _: () = {
+            const TEXT: &[u8] = $options.as_bytes();
+            #[used]
+            #[export_name = "ebb_default_options"]
+            static WITH_NUL: [u8; TEXT.len() + 1] = {
+                let mut bytes = [0; TEXT.len() + 1];
+                let mut index = 0;
+                while index < TEXT.len() {
+                    bytes[index] = TEXT[index];
+                    index += 1;
+                }
+                bytes
+            };
+        };
+    };
+}
+
+/// The heap's statistics, as in C's `struct ebb_stats`.
 #[repr(C)]
 #[non_exhaustive]
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
