@@ -8,13 +8,18 @@
 #include <sys/syscall.h>
 #include <unistd.h>
 
-#include "base/text.h"
+#include "base/complaints.h"
 #include "os/kernel.h"
 
 /* The umask narrows it. */
 #define FILE_MODE 0666
 
 #define SECONDS_PER_DAY 86400
+
+/* After the headers of gzip and of its first block, the first two strings. */
+#define PROFILE_MARK "\062\000\062\015alloc_objects"
+const struct file_kind ebb_profile_kind = {PROFILE_MARK, 15, sizeof PROFILE_MARK - 1,
+                                           "it would replace something that is not a heap profile"};
 
 size_t ebb_working_directory(char path[PATH_MAX]) {
     /* The count takes in the NUL. A directory outside the process's root starts with no slash. */
@@ -73,72 +78,105 @@ static bool name_file(struct outfile *file, const char *directory, const char *p
     return fits(&text);
 }
 
-/* Beside the file, since a rename cannot cross file systems, and hidden from a reader's *. */
-static bool name_draft(struct outfile *file, long pid, uint64_t unique) {
-    const char *const slash = strrchr(file->path, '/');
-    struct text text = text_to_buffer(file->draft, sizeof file->draft);
-    ebb_text_format(&text, "%.*s.ebbmalloc-%ld-%" PRIx64, slash ? (int)(slash + 1 - file->path) : 0,
-                    file->path, pid, unique);
-    return fits(&text);
+static long open_in(const struct place *place, const char *name, long flags) {
+    return ebb_kernel_call(SYS_openat, place->directory, (long)name, flags | O_CLOEXEC | O_NOCTTY,
+                           FILE_MODE, 0, 0);
 }
 
-static int open_for_writing(struct outfile *file, const char *path, long flags) {
-    const long fd =
-        ebb_kernel_call(SYS_openat, AT_FDCWD, (long)path,
-                        O_WRONLY | O_CREAT | O_CLOEXEC | O_NOCTTY | flags, FILE_MODE, 0, 0);
-    file->fd = (int)fd;
-    return fd < 0 ? (int)-fd : 0;
-}
-
-static bool choose_names(struct outfile *file, const char *directory, const char *pattern,
-                         struct edition edition) {
-    const long pid = ebb_kernel_call(SYS_getpid, 0, 0, 0, 0, 0, 0);
-    if (!name_file(file, directory, pattern, pid, edition) ||
-        !name_draft(file, pid, edition.unix_nanoseconds))
+static bool is_of_kind(const struct place *place, const struct file_kind *kind) {
+    char found[MAX_MARK_BYTES] = {0};
+    const long fd = open_in(place, place->name, O_RDONLY | O_NONBLOCK | place->follow_flag);
+    if (fd < 0)
         return false;
-    struct stat status = {.st_mode = S_IFREG};
-    ebb_kernel_call(SYS_newfstatat, AT_FDCWD, (long)file->path, (long)&status, AT_SYMLINK_NOFOLLOW,
-                    0, 0);
-    /* A rename would destroy a pipe, a device or a link such as /dev/stdout. */
-    if (!S_ISREG(status.st_mode))
-        file->draft[0] = '\0';
-    return true;
+    ebb_kernel_call(SYS_pread64, fd, (long)found, (long)kind->length, (long)kind->offset, 0, 0);
+    ebb_kernel_call(SYS_close, fd, 0, 0, 0, 0, 0);
+    return memcmp(found, kind->mark, kind->length) == 0;
 }
 
-int ebb_outfile_check(struct outfile *file, const char *directory, const char *pattern,
-                      struct edition edition) {
-    if (!choose_names(file, directory, pattern, edition))
+/* Unless it fails, the place's directory is open. */
+static int find_place(struct outfile *file, const struct file_kind *kind, const char *directory,
+                      const char *pattern, struct edition edition) {
+    const struct place *const place = &file->place;
+    const long pid = ebb_kernel_call(SYS_getpid, 0, 0, 0, 0, 0, 0);
+    file->objection = NULL;
+    if (!name_file(file, directory, pattern, pid, edition))
         return ENAMETOOLONG;
-    char *const slash = strrchr(file->draft, '/');
-    if (!slash)
-        return 0;
-    slash[1] = '\0';
-    return (int)-ebb_kernel_call(SYS_faccessat, AT_FDCWD, (long)file->draft, W_OK, 0, 0, 0);
+    const int error = ebb_place_find(&file->place, file->path);
+    if (error == EPERM)
+        file->objection = "the path leads to a link or a pipe of another user's";
+    if (error != 0)
+        return error;
+    if (S_ISBLK(place->mode) ||
+        (S_ISREG(place->mode) && !place->is_empty && !is_of_kind(place, kind))) {
+        ebb_kernel_call(SYS_close, place->directory, 0, 0, 0, 0, 0);
+        file->objection = kind->objection;
+        return EEXIST;
+    }
+    /* A rename would destroy a pipe or a device. The draft is hidden from a reader's *. */
+    struct text text = text_to_buffer(file->draft, sizeof file->draft);
+    if (place->mode == 0 || (S_ISREG(place->mode) && place->follow_flag == O_NOFOLLOW))
+        ebb_text_format(&text, ".ebbmalloc-%ld-%" PRIx64, pid, edition.unix_nanoseconds);
+    ebb_text_finish(&text);
+    return 0;
 }
 
-int ebb_outfile_open(struct outfile *file, const char *directory, const char *pattern,
-                     struct edition edition) {
-    if (!choose_names(file, directory, pattern, edition))
-        return ENAMETOOLONG;
+int ebb_outfile_check(struct outfile *file, const struct file_kind *kind, const char *directory,
+                      const char *pattern, struct edition edition) {
+    int error = find_place(file, kind, directory, pattern, edition);
+    if (error != 0)
+        return error;
     if (file->draft[0] != '\0')
-        return open_for_writing(file, file->draft, O_EXCL);
-    /* Opening must not wait for a pipe to find a reader, but writing must wait for a slow one. */
-    const int error = open_for_writing(file, file->path, O_TRUNC | O_NONBLOCK);
-    if (error == 0)
-        ebb_kernel_call(SYS_fcntl, file->fd, F_SETFL, 0, 0, 0, 0);
+        error =
+            (int)-ebb_kernel_call(SYS_faccessat, file->place.directory, (long)".", W_OK, 0, 0, 0);
+    ebb_kernel_call(SYS_close, file->place.directory, 0, 0, 0, 0, 0);
     return error;
+}
+
+/* Opening must not wait for a pipe to find a reader, but writing must wait for a slow one. */
+static long open_in_place(const struct place *place) {
+    struct stat status = {0};
+    const long fd = open_in(place, place->name, O_WRONLY | O_NONBLOCK | place->follow_flag);
+    if (fd < 0)
+        return fd;
+    ebb_kernel_call(SYS_fstat, fd, (long)&status, 0, 0, 0, 0);
+    if (status.st_dev != place->device || status.st_ino != place->inode) {
+        ebb_kernel_call(SYS_close, fd, 0, 0, 0, 0, 0);
+        return -ESTALE;
+    }
+    if (S_ISREG(status.st_mode))
+        ebb_kernel_call(SYS_ftruncate, fd, 0, 0, 0, 0, 0);
+    ebb_kernel_call(SYS_fcntl, fd, F_SETFL, 0, 0, 0, 0);
+    return fd;
+}
+
+int ebb_outfile_open(struct outfile *file, const struct file_kind *kind, const char *directory,
+                     const char *pattern, struct edition edition) {
+    const int error = find_place(file, kind, directory, pattern, edition);
+    if (error != 0)
+        return error;
+    file->fd = (int)(file->draft[0] != '\0'
+                         ? open_in(&file->place, file->draft, O_WRONLY | O_CREAT | O_EXCL)
+                         : open_in_place(&file->place));
+    if (file->fd >= 0)
+        return 0;
+    ebb_kernel_call(SYS_close, file->place.directory, 0, 0, 0, 0, 0);
+    return -file->fd;
 }
 
 int ebb_outfile_close(const struct outfile *file, int error) {
+    const long directory = file->place.directory;
     const long closed = ebb_kernel_call(SYS_close, file->fd, 0, 0, 0, 0, 0);
     if (error == 0)
         error = (int)-closed;
-    if (file->draft[0] == '\0')
-        return error;
-    if (error == 0)
-        error = (int)-ebb_kernel_call(SYS_renameat, AT_FDCWD, (long)file->draft, AT_FDCWD,
-                                      (long)file->path, 0, 0);
-    if (error != 0)
-        ebb_kernel_call(SYS_unlinkat, AT_FDCWD, (long)file->draft, 0, 0, 0, 0);
+    if (error == 0 && file->draft[0] != '\0')
+        error = (int)-ebb_kernel_call(SYS_renameat, directory, (long)file->draft, directory,
+                                      (long)file->place.name, 0, 0);
+    if (error != 0 && file->draft[0] != '\0')
+        ebb_kernel_call(SYS_unlinkat, directory, (long)file->draft, 0, 0, 0, 0);
+    ebb_kernel_call(SYS_close, directory, 0, 0, 0, 0, 0);
     return error;
+}
+
+const char *ebb_outfile_words(const struct outfile *file, int error) {
+    return file->objection ? file->objection : ebb_error_words(error);
 }

@@ -109,7 +109,7 @@ static struct edition next_edition(void) {
 
 static int write_file(const char *directory, const char *pattern) {
     const struct edition edition = next_edition();
-    int error = ebb_outfile_open(&writer.file, directory, pattern, edition);
+    int error = ebb_outfile_open(&writer.file, &ebb_profile_kind, directory, pattern, edition);
     if (error == 0) {
         struct text text = text_to_file(writer.file.fd, writer.buffer, sizeof writer.buffer);
         ebb_pprof_encode(&text, sampling_rate(), edition.unix_nanoseconds);
@@ -125,7 +125,8 @@ static int write_file(const char *directory, const char *pattern) {
 static void complain(int error) {
     for (char *at = writer.file.path; (at = strpbrk(at, "\r\n"));)
         *at = '?';
-    ebb_complain("cannot write the profile '%s': %s", writer.file.path, ebb_error_words(error));
+    ebb_complain("cannot write the profile '%s': %s", writer.file.path,
+                 ebb_outfile_words(&writer.file, error));
 }
 
 /* A profile that nobody has just asked for does not repeat an error. */
@@ -225,9 +226,9 @@ static void remember_path(void) {
     else
         ebb_working_directory(writer.directory);
     /* At exit, days may have been lost, and standard error is often closed. */
-    writer.told = pattern[0] != '\0'
-                      ? ebb_outfile_check(&writer.file, writer.directory, pattern, next_edition())
-                      : 0;
+    writer.told = pattern[0] != '\0' ? ebb_outfile_check(&writer.file, &ebb_profile_kind,
+                                                         writer.directory, pattern, next_edition())
+                                     : 0;
     if (writer.told != 0)
         complain(writer.told);
     atomic_store_explicit(&written_peak, 0, memory_order_relaxed);

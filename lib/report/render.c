@@ -5,6 +5,7 @@
 
 #include "base/bits.h"
 #include "base/display.h"
+#include "report/fields.h"
 #include "report/summary.h"
 #include "report/version.h"
 
@@ -12,74 +13,6 @@
 #define NUMBER_COLUMNS 15
 #define SIZE_COLUMNS 9
 #define RATIO_SCALE ((uint64_t)1000000)
-
-enum kind { KIND_COUNT, KIND_BYTES, KIND_RATIO };
-
-struct field {
-    const char *name; /* as in the struct */
-    const char *help;
-    uint32_t offset;
-    enum kind kind;
-    bool only_grows;
-};
-
-#define HEAP_FIELD(member, kind, only_grows, help)                                                 \
-    { #member, help, offsetof(struct ebb_stats, member), kind, only_grows }
-#define PROCESS_FIELD(member, kind, help)                                                          \
-    { #member, help, offsetof(struct process_snapshot, member), kind, false }
-#define CLASS_FIELD(member, help)                                                                  \
-    { #member, help, offsetof(struct ebb_class_stats, member), KIND_COUNT, false }
-
-/* Dashboards depend on these names: add to them, but never change one. */
-static const struct field heap_fields[] = {
-    HEAP_FIELD(live_bytes, KIND_BYTES, false, "Usable bytes of the blocks that the program holds."),
-    HEAP_FIELD(cached_bytes, KIND_BYTES, false, "Free blocks in thread caches."),
-    HEAP_FIELD(free_resident_bytes, KIND_BYTES, false,
-               "Other free memory that has not gone back to the kernel yet."),
-    HEAP_FIELD(metadata_bytes, KIND_BYTES, false, "The allocator's own tables."),
-    HEAP_FIELD(resident_bytes, KIND_BYTES, false,
-               "Live, cached, free resident and metadata bytes together."),
-    HEAP_FIELD(mapped_bytes, KIND_BYTES, false, "Address space that the heap holds."),
-    HEAP_FIELD(returned_bytes, KIND_BYTES, true, "Memory given back to the kernel."),
-    HEAP_FIELD(free_runs, KIND_COUNT, false, "Free page runs in regions, resident or not."),
-    HEAP_FIELD(free_run_bytes, KIND_BYTES, false, "Size of all free runs."),
-    HEAP_FIELD(largest_free_run_bytes, KIND_BYTES, false, "Size of the largest free run."),
-    HEAP_FIELD(fragmentation, KIND_RATIO, false, "Share of the free runs outside the largest."),
-    HEAP_FIELD(refills, KIND_COUNT, true, "Batches that thread caches took from central lists."),
-    HEAP_FIELD(cross_thread_batches, KIND_COUNT, true, "Batches pushed on return queues."),
-    HEAP_FIELD(coalesces, KIND_COUNT, true, "Merges of neighbouring free runs."),
-    HEAP_FIELD(purges, KIND_COUNT, true, "System calls that gave memory back."),
-    HEAP_FIELD(limit_hits, KIND_COUNT, true, "Requests refused because of the limit option."),
-    HEAP_FIELD(thread_caches, KIND_COUNT, false, "Thread caches in use."),
-    HEAP_FIELD(size_classes, KIND_COUNT, false, "Size classes that the heap has."),
-    HEAP_FIELD(pinned_bytes, KIND_BYTES, false,
-               "Free resident memory that live blocks keep from going back."),
-    HEAP_FIELD(peak_live_bytes, KIND_BYTES, false,
-               "An estimate of the most that the program has held."),
-    HEAP_FIELD(peak_resident_bytes, KIND_BYTES, false, "The most that the heap has had resident."),
-};
-
-static const struct field process_fields[] = {
-    PROCESS_FIELD(process_resident_bytes, KIND_BYTES,
-                  "The whole process's resident size, by the kernel's count."),
-    PROCESS_FIELD(outside_bytes, KIND_BYTES, "What the process has resident beyond the heap."),
-    PROCESS_FIELD(process_id, KIND_COUNT, "The process's id in its own namespace."),
-    PROCESS_FIELD(replaces_malloc, KIND_COUNT, "1 if this heap is the process's malloc, else 0."),
-};
-
-/* block_bytes is left out: it names the class. */
-static const struct field class_fields[] = {
-    CLASS_FIELD(chunks, "Chunks cut into blocks of this size."),
-    CLASS_FIELD(blocks, "Blocks that those chunks have room for."),
-    CLASS_FIELD(live_blocks, "Blocks of this size that the program holds."),
-    CLASS_FIELD(cached_blocks, "Free blocks of this size in thread caches."),
-};
-
-_Static_assert(COUNT_OF(heap_fields) * sizeof(uint64_t) == sizeof(struct ebb_stats) &&
-                   COUNT_OF(process_fields) * sizeof(uint64_t) == sizeof(struct process_snapshot) &&
-                   (COUNT_OF(class_fields) + 1) * sizeof(uint64_t) ==
-                       sizeof(struct ebb_class_stats),
-               "every statistic is reported");
 
 /* A ratio comes in units of 1 / RATIO_SCALE. */
 static uint64_t value_of(const void *stats, const struct field *field) {
@@ -125,21 +58,21 @@ static void render_text(struct text *text, const struct snapshot *snapshot) {
     ebb_text_format(text, "ebbmalloc statistics\n");
     ebb_summary_put(text, snapshot);
     ebb_text_format(text, "\n");
-    put_rows(text, &snapshot->heap.totals, heap_fields, COUNT_OF(heap_fields));
-    put_rows(text, &snapshot->process, process_fields, COUNT_OF(process_fields));
+    put_rows(text, &snapshot->heap.totals, ebb_heap_fields, HEAP_FIELDS);
+    put_rows(text, &snapshot->process, ebb_process_fields, PROCESS_FIELDS);
     ebb_text_format(text, "%-*s%*s\noptions %s\n", NAME_COLUMNS, "version", NUMBER_COLUMNS,
                     EBB_VERSION_TEXT, snapshot->options);
     ebb_text_format(text, "\nblock_bytes");
-    for (size_t i = 0; i < COUNT_OF(class_fields); i++)
-        ebb_text_format(text, "%*s", NUMBER_COLUMNS, class_fields[i].name);
+    for (size_t i = 0; i < CLASS_FIELDS; i++)
+        ebb_text_format(text, "%*s", NUMBER_COLUMNS, ebb_class_fields[i].name);
     ebb_text_format(text, "%8s\n", "use");
     for (size_t c = 0; c < snapshot->heap.class_count; c++) {
         const struct ebb_class_stats *const stats = &snapshot->heap.classes[c];
         if (stats->blocks == 0)
             continue;
         ebb_text_format(text, "%11" PRIu64, stats->block_bytes);
-        for (size_t i = 0; i < COUNT_OF(class_fields); i++)
-            put_value(text, stats, &class_fields[i], NUMBER_COLUMNS);
+        for (size_t i = 0; i < CLASS_FIELDS; i++)
+            put_value(text, stats, &ebb_class_fields[i], NUMBER_COLUMNS);
         put_tenths(text, (stats->live_blocks * 1000 + stats->blocks / 2) / stats->blocks, 7);
         ebb_text_format(text, "%%\n");
     }
@@ -167,32 +100,19 @@ static void put_quoted(struct text *text, const char *string) {
 /* One line, so that it can be picked out of a log. */
 static void render_json(struct text *text, const struct snapshot *snapshot) {
     ebb_text_format(text, "{");
-    put_members(text, &snapshot->heap.totals, heap_fields, COUNT_OF(heap_fields));
+    put_members(text, &snapshot->heap.totals, ebb_heap_fields, HEAP_FIELDS);
     ebb_text_format(text, ",");
-    put_members(text, &snapshot->process, process_fields, COUNT_OF(process_fields));
+    put_members(text, &snapshot->process, ebb_process_fields, PROCESS_FIELDS);
     ebb_text_format(text, ",\"version\":\"" EBB_VERSION_TEXT "\",\"options\":");
     put_quoted(text, snapshot->options);
     ebb_text_format(text, ",\"classes\":[");
     for (size_t c = 0; c < snapshot->heap.class_count; c++) {
         ebb_text_format(text, "%s{\"block_bytes\":%" PRIu64 ",", c > 0 ? "," : "",
                         snapshot->heap.classes[c].block_bytes);
-        put_members(text, &snapshot->heap.classes[c], class_fields, COUNT_OF(class_fields));
+        put_members(text, &snapshot->heap.classes[c], ebb_class_fields, CLASS_FIELDS);
         ebb_text_format(text, "}");
     }
     ebb_text_format(text, "]}\n");
-}
-
-static void put_metric_name(struct text *text, const char *group, const struct field *field) {
-    ebb_text_format(text, "ebbmalloc_%s%s%s%s", group, field->name,
-                    field->kind == KIND_RATIO ? "_ratio" : "", field->only_grows ? "_total" : "");
-}
-
-static void put_metric_heading(struct text *text, const char *group, const struct field *field) {
-    ebb_text_format(text, "# HELP ");
-    put_metric_name(text, group, field);
-    ebb_text_format(text, " %s\n# TYPE ", field->help);
-    put_metric_name(text, group, field);
-    ebb_text_format(text, " %s\n", field->only_grows ? "counter" : "gauge");
 }
 
 static void put_metrics(struct text *text, const void *stats, const struct field *fields,
@@ -200,8 +120,8 @@ static void put_metrics(struct text *text, const void *stats, const struct field
     for (const struct field *field = fields; field < fields + count; field++) {
         if (value_of(stats, field) == UNKNOWN_FIGURE)
             continue;
-        put_metric_heading(text, "", field);
-        put_metric_name(text, "", field);
+        ebb_metric_put_heading(text, "", field);
+        ebb_metric_put_name(text, "", field);
         ebb_text_format(text, " ");
         put_value(text, stats, field, 0);
         ebb_text_format(text, "\n");
@@ -209,20 +129,19 @@ static void put_metrics(struct text *text, const void *stats, const struct field
 }
 
 static void render_prometheus(struct text *text, const struct snapshot *snapshot) {
-    put_metrics(text, &snapshot->heap.totals, heap_fields, COUNT_OF(heap_fields));
-    put_metrics(text, &snapshot->process, process_fields, COUNT_OF(process_fields));
-    ebb_text_format(text, "# HELP ebbmalloc_info The library's version and the settings in force.\n"
-                          "# TYPE ebbmalloc_info gauge\n"
-                          "ebbmalloc_info{version=\"" EBB_VERSION_TEXT "\",options=");
+    put_metrics(text, &snapshot->heap.totals, ebb_heap_fields, HEAP_FIELDS);
+    put_metrics(text, &snapshot->process, ebb_process_fields, PROCESS_FIELDS);
+    ebb_metric_put_heading(text, "", &ebb_info_field);
+    ebb_text_format(text, "ebbmalloc_info{version=\"" EBB_VERSION_TEXT "\",options=");
     put_quoted(text, snapshot->options);
     ebb_text_format(text, "} 1\n");
-    for (size_t i = 0; i < COUNT_OF(class_fields); i++) {
-        put_metric_heading(text, "class_", &class_fields[i]);
+    for (size_t i = 0; i < CLASS_FIELDS; i++) {
+        ebb_metric_put_heading(text, "class_", &ebb_class_fields[i]);
         for (size_t c = 0; c < snapshot->heap.class_count; c++) {
-            put_metric_name(text, "class_", &class_fields[i]);
+            ebb_metric_put_name(text, "class_", &ebb_class_fields[i]);
             ebb_text_format(text, "{block_bytes=\"%" PRIu64 "\"} %" PRIu64 "\n",
                             snapshot->heap.classes[c].block_bytes,
-                            value_of(&snapshot->heap.classes[c], &class_fields[i]));
+                            value_of(&snapshot->heap.classes[c], &ebb_class_fields[i]));
         }
     }
 }

@@ -5,6 +5,7 @@
 #include "os/task.h"
 #include "reclaim/reclaim.h"
 #include "report/binding.h"
+#include "report/profile.h"
 #include "report/stats.h"
 
 /* Relaxed: it only chooses a sentence. */
@@ -25,7 +26,7 @@ void ebb_snapshot_heap(struct heap_snapshot *heap) {
 
 static struct process_snapshot look_at_process(uint64_t heap_bytes) {
     struct process_snapshot process = {UNKNOWN_FIGURE, UNKNOWN_FIGURE, UNKNOWN_FIGURE,
-                                       ebb_binding_malloc_is_ours()};
+                                       ebb_binding_malloc_is_ours(), ebb_profiler_rate()};
     if (option_is_on(OPTION_SANDBOX))
         return process;
     process.process_id = (uint64_t)ebb_task_process_id();

@@ -21,6 +21,7 @@ struct process_snapshot {
     uint64_t outside_bytes;
     uint64_t process_id;
     uint64_t replaces_malloc; /* 1 or 0 */
+    uint64_t sampling_rate_bytes;
 };
 
 struct snapshot {

@@ -14,7 +14,7 @@ import unittest
 from pathlib import Path
 
 from profiles import COLUMNS, Profile
-from subjects import MIB, PATIENCE, Case, main
+from subjects import EMULATOR, MIB, PATIENCE, Case, main
 
 EXHAUSTS_A_LIMIT = unittest.skipIf(os.environ.get("EBB_TEST_COVERAGE"),
                                    "gcov needs memory and file space at exit")
@@ -82,21 +82,44 @@ class Files(ProfileCase):
 
     def test_an_unwritable_path_gets_one_line(self) -> None:
         os.mkfifo(self.folder / "unread")
+        (self.folder / "loop").symlink_to("loop")
         for path, reason in [("missing/heap", "No such file"), (".", "Is a directory"),
-                             ("unread", "No such device"), ("x" * 300, "too long")]:
+                             ("unread", "No such device"), ("x" * 300, "too long"),
+                             ("loop", "Too many levels"), ("unread/heap", "Not a directory")]:
             _, errors = self.scenario("little", f"profile={path}", 1)
             self.assertRegex(errors, f"^ebbmalloc: .*/{path}': .*{reason}")
-        self.assertEqual(self.files(), ["unread"])
+        self.assertEqual(self.files(), ["loop", "unread"])
 
     def test_that_line_comes_before_the_program_can_close_standard_error(self) -> None:
         self.assertIn("missing/heap", self.scenario("close-stderr", "profile=missing/heap", 1)[1])
 
     @EXHAUSTS_A_LIMIT
     def test_a_failed_write_leaves_the_old_file(self) -> None:
-        (self.folder / "heap.pb.gz").write_text("old")
+        self.scenario("little", EVERY_BLOCK)
+        old = (self.folder / "heap.pb.gz").read_bytes()
         self.assertIn("too large", self.scenario("file-limit", EVERY_BLOCK, 1)[1])
         self.assertEqual(self.files(), ["heap.pb.gz"])
-        self.assertEqual((self.folder / "heap.pb.gz").read_text(), "old")
+        self.assertEqual((self.folder / "heap.pb.gz").read_bytes(), old)
+
+    def test_only_an_empty_file_or_a_profile_is_replaced(self) -> None:
+        (self.folder / "server").write_text("precious")
+        (self.folder / "link").symlink_to(self.folder / "server")
+        (self.folder / "heap.pb.gz").touch()
+        for name in ("server", "link"):
+            self.assertIn("not a heap profile", self.scenario("little", f"profile={name}", 1)[1])
+        self.assertEqual((self.folder / "server").read_text(), "precious")
+        for scenario in ("growing", "little"):
+            self.scenario(scenario, EVERY_BLOCK)
+        self.assertEqual(self.profile().total("inuse_space"), 10000)
+
+    def test_standard_output_can_be_named(self) -> None:
+        for opening, wanted in [(b"", b"\x1f\x8b"), (b"a log", b"a log")]:
+            with (self.folder / "output").open("wb", buffering=0) as output:
+                output.write(opening)
+                subprocess.run([*EMULATOR, self.built("subject"), "little"], stdout=output,
+                               env=os.environ | {"EBB_OPTIONS": "profile=/dev/stdout"},
+                               stderr=subprocess.DEVNULL, check=True, timeout=PATIENCE)
+            self.assertTrue((self.folder / "output").read_bytes().startswith(wanted))
 
     @EXHAUSTS_A_LIMIT
     def test_a_process_with_no_address_space_left_can_still_write(self) -> None:

@@ -16,7 +16,7 @@ METRICS = """
     refills_total cross_thread_batches_total coalesces_total purges_total limit_hits_total
     thread_caches size_classes class_chunks class_blocks class_live_blocks class_cached_blocks
     pinned_bytes peak_live_bytes peak_resident_bytes process_resident_bytes outside_bytes
-    process_id replaces_malloc info
+    process_id replaces_malloc sampling_rate_bytes info
 """.split()
 
 

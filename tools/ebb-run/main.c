@@ -9,8 +9,10 @@
 #include <stdio.h>
 #include <stdlib.h>
 #include <string.h>
+#include <sys/stat.h>
 #include <unistd.h>
 
+#include "checks.h"
 #include "environment.h"
 #include "inspect.h"
 #include "message.h"
@@ -21,10 +23,10 @@ static const char help[] =
     "\n"
     "  --stats[=FORMAT]  print statistics on standard error at exit;\n"
     "                    FORMAT is text (the default), json or prometheus\n"
-    "  --profile FILE    write a heap profile for pprof at exit; %p is the process id\n"
+    "  --profile FILE    write a heap profile at exit; %p is the process id\n"
     "  --limit SIZE      fail allocations beyond SIZE, such as 512M, 1.5G or 80%\n"
     "  --control[=DIR]   let ebb-ctl look at the running processes, through sockets\n"
-    "                    in DIR or in the default folder\n"
+    "                    in DIR; without DIR they have no file\n"
     "  --options TEXT    any other settings, as in EBB_OPTIONS: name=value,...\n"
     "  --help            print this and exit\n"
     "  --version         print the version and exit\n"
@@ -72,12 +74,40 @@ static _Noreturn void print_and_exit(const char *text) {
     exit(EXIT_SUCCESS);
 }
 
+static bool is_format(const char *word) {
+    return strcmp(word, "text") == 0 || strcmp(word, "json") == 0 ||
+           strcmp(word, "prometheus") == 0;
+}
+
+static bool is_directory(const char *word) {
+    struct stat status;
+    return strchr(word, '/') && stat(word, &status) == 0 && S_ISDIR(status.st_mode);
+}
+
+/* As getopt_long. An optional value may also be the next word, if that is plainly no command. */
+static int next_flag(int count, char **words) {
+    optarg = NULL;
+    /* '+' stops at the command, whose own flags follow; ':' leaves the messages to us. */
+    const int flag = getopt_long(count, words, "+:h", flags, NULL);
+    if (!optarg && optind < count &&
+        ((flag == FLAG_STATS && is_format(words[optind])) ||
+         (flag == FLAG_CONTROL && is_directory(words[optind]))))
+        optarg = words[optind++];
+    return flag;
+}
+
+static void foresee_flags(int count, char **words) {
+    foresee_settings(getenv("EBB_OPTIONS"));
+    for (int flag = 0; (flag = next_flag(count, words)) != -1;)
+        foresee_settings(flag == FLAG_CONTROL ? "control" : flag == FLAG_OPTIONS ? optarg : NULL);
+    optind = 0;
+}
+
 /* Returns the command and its arguments. */
 static char **apply_flags(int count, char **words) {
     for (;;) {
-        const char *const word = words[optind];
-        /* '+' stops at the command, whose own flags follow; ':' leaves the messages to us. */
-        switch (getopt_long(count, words, "+:h", flags, NULL)) {
+        const char *const word = words[optind > 0 ? optind : 1];
+        switch (next_flag(count, words)) {
         case -1:
             return words + optind;
         case FLAG_STATS:
@@ -109,7 +139,9 @@ static char **apply_flags(int count, char **words) {
 }
 
 int main(int count, char **words) {
+    foresee_flags(count, words);
     char **const command = apply_flags(count, words);
+    check_profile_file();
     if (!command[0])
         give_up("no command given; see ebb-run --help");
 

@@ -4,7 +4,7 @@ soname = 'libebbmalloc.so.' + meson.project_version().split('.')[0]
 ebb_run_main = files('main.c')
 ebb_run_args = feature_args + strict_args + ['-DEBB_VERSION="@0@"'.format(meson.project_version())]
 ebb_run_parts = static_library(
-  'ebb-run-parts', 'environment.c', 'inspect.c', 'message.c',
+  'ebb-run-parts', 'checks.c', 'environment.c', 'inspect.c', 'message.c',
   c_args: ebb_run_args, include_directories: lib_inc, dependencies: internal_dep,
 )
 

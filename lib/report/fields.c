@@ -1,0 +1,78 @@
+#include "report/fields.h"
+
+#include "base/bits.h"
+
+#define HEAP_FIELD(member, kind, only_grows, help)                                                 \
+    { #member, help, offsetof(struct ebb_stats, member), kind, only_grows }
+#define PROCESS_FIELD(member, kind, help)                                                          \
+    { #member, help, offsetof(struct process_snapshot, member), kind, false }
+#define CLASS_FIELD(member, help)                                                                  \
+    { #member, help, offsetof(struct ebb_class_stats, member), KIND_COUNT, false }
+
+/* Dashboards depend on these names: add to them, but never change one. */
+const struct field ebb_heap_fields[] = {
+    HEAP_FIELD(live_bytes, KIND_BYTES, false, "Usable bytes of the blocks that the program holds."),
+    HEAP_FIELD(cached_bytes, KIND_BYTES, false, "Free blocks in thread caches."),
+    HEAP_FIELD(free_resident_bytes, KIND_BYTES, false,
+               "Other free memory that has not gone back to the kernel yet."),
+    HEAP_FIELD(metadata_bytes, KIND_BYTES, false, "The allocator's own tables."),
+    HEAP_FIELD(resident_bytes, KIND_BYTES, false,
+               "Live, cached, free resident and metadata bytes together."),
+    HEAP_FIELD(mapped_bytes, KIND_BYTES, false, "Address space that the heap holds."),
+    HEAP_FIELD(returned_bytes, KIND_BYTES, true, "Memory given back to the kernel."),
+    HEAP_FIELD(free_runs, KIND_COUNT, false, "Free page runs in regions, resident or not."),
+    HEAP_FIELD(free_run_bytes, KIND_BYTES, false, "Size of all free runs."),
+    HEAP_FIELD(largest_free_run_bytes, KIND_BYTES, false, "Size of the largest free run."),
+    HEAP_FIELD(fragmentation, KIND_RATIO, false, "Share of the free runs outside the largest."),
+    HEAP_FIELD(refills, KIND_COUNT, true, "Batches that thread caches took from central lists."),
+    HEAP_FIELD(cross_thread_batches, KIND_COUNT, true, "Batches pushed on return queues."),
+    HEAP_FIELD(coalesces, KIND_COUNT, true, "Merges of neighbouring free runs."),
+    HEAP_FIELD(purges, KIND_COUNT, true, "System calls that gave memory back."),
+    HEAP_FIELD(limit_hits, KIND_COUNT, true, "Requests refused because of the limit option."),
+    HEAP_FIELD(thread_caches, KIND_COUNT, false, "Thread caches in use."),
+    HEAP_FIELD(size_classes, KIND_COUNT, false, "Size classes that the heap has."),
+    HEAP_FIELD(pinned_bytes, KIND_BYTES, false,
+               "Free resident memory that live blocks keep from going back."),
+    HEAP_FIELD(peak_live_bytes, KIND_BYTES, false,
+               "An estimate of the most that the program has held."),
+    HEAP_FIELD(peak_resident_bytes, KIND_BYTES, false, "The most that the heap has had resident."),
+};
+
+const struct field ebb_process_fields[] = {
+    PROCESS_FIELD(process_resident_bytes, KIND_BYTES,
+                  "The whole process's resident size, by the kernel's count."),
+    PROCESS_FIELD(outside_bytes, KIND_BYTES, "What the process has resident beyond the heap."),
+    PROCESS_FIELD(process_id, KIND_COUNT, "The process's id in its own namespace."),
+    PROCESS_FIELD(replaces_malloc, KIND_COUNT, "1 if this heap is the process's malloc, else 0."),
+    PROCESS_FIELD(sampling_rate_bytes, KIND_BYTES,
+                  "Mean bytes between the profiler's samples, or 0 while it is off."),
+};
+
+/* block_bytes is left out: it names the class. */
+const struct field ebb_class_fields[] = {
+    CLASS_FIELD(chunks, "Chunks cut into blocks of this size."),
+    CLASS_FIELD(blocks, "Blocks that those chunks have room for."),
+    CLASS_FIELD(live_blocks, "Blocks of this size that the program holds."),
+    CLASS_FIELD(cached_blocks, "Free blocks of this size in thread caches."),
+};
+
+_Static_assert(COUNT_OF(ebb_heap_fields) == HEAP_FIELDS &&
+                   COUNT_OF(ebb_process_fields) == PROCESS_FIELDS &&
+                   COUNT_OF(ebb_class_fields) == CLASS_FIELDS,
+               "every statistic is reported");
+
+const struct field ebb_info_field = {.name = "info",
+                                     .help = "The library's version and the settings in force."};
+
+void ebb_metric_put_name(struct text *text, const char *group, const struct field *field) {
+    ebb_text_format(text, "ebbmalloc_%s%s%s%s", group, field->name,
+                    field->kind == KIND_RATIO ? "_ratio" : "", field->only_grows ? "_total" : "");
+}
+
+void ebb_metric_put_heading(struct text *text, const char *group, const struct field *field) {
+    ebb_text_format(text, "# HELP ");
+    ebb_metric_put_name(text, group, field);
+    ebb_text_format(text, " %s\n# TYPE ", field->help);
+    ebb_metric_put_name(text, group, field);
+    ebb_text_format(text, " %s\n", field->only_grows ? "counter" : "gauge");
+}

@@ -1,0 +1,29 @@
+/* The name and meaning of each statistic, for the reports and for ebb-ctl's exporter. */
+#ifndef EBB_REPORT_FIELDS_H
+#define EBB_REPORT_FIELDS_H
+
+#include "report/snapshot.h"
+
+enum kind { KIND_COUNT, KIND_BYTES, KIND_RATIO };
+
+struct field {
+    const char *name; /* as in the struct */
+    const char *help;
+    uint32_t offset;
+    enum kind kind;
+    bool only_grows;
+};
+
+/* One for each member of the struct, but for the size that names a class. */
+#define HEAP_FIELDS (sizeof(struct ebb_stats) / sizeof(uint64_t))
+#define PROCESS_FIELDS (sizeof(struct process_snapshot) / sizeof(uint64_t))
+#define CLASS_FIELDS (sizeof(struct ebb_class_stats) / sizeof(uint64_t) - 1)
+
+extern INTERNAL const struct field ebb_heap_fields[], ebb_process_fields[], ebb_class_fields[];
+extern INTERNAL const struct field ebb_info_field;
+
+/* In Prometheus's format. `group` is "class_" or empty. */
+void ebb_metric_put_name(struct text *text, const char *group, const struct field *field);
+void ebb_metric_put_heading(struct text *text, const char *group, const struct field *field);
+
+#endif
