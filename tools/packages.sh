@@ -1,9 +1,10 @@
 # shellcheck shell=bash
 # Sourced by the tools that need Debian packages. Everything it prints goes to standard error.
 
-# What it takes to build the libraries and ebb-run. ebb-ctl export needs libmicrohttpd-dev too.
+# What it takes to build the libraries and the commands. ebb-ctl export needs libmicrohttpd-dev too,
+# and its source lines libdw-dev.
 # shellcheck disable=SC2034  # read by the scripts that source this one
-build_packages=(gcc libc6-dev liburcu-dev meson ninja-build pkgconf)
+build_packages=(gcc libc6-dev liburcu-dev meson ninja-build pkgconf zlib1g-dev)
 
 # Runs as root. Debian starts a server when it installs one, and again at every boot; the tests
 # start their own, so neither may happen.

@@ -1,9 +1,11 @@
 #include "control/answer.h"
 
+#include <inttypes.h>
 #include <sys/mman.h>
 #include <sys/syscall.h>
 
 #include "base/complaints.h"
+#include "base/values.h"
 #include "control/plan.h"
 #include "os/kernel.h"
 #include "os/mapping.h"
@@ -12,6 +14,7 @@
 #include "report/profile.h"
 #include "report/render.h"
 #include "report/stacks.h"
+#include "report/stats.h"
 
 /* Whole pages of any size, and room for any reply but a profile. */
 #define BUFFER_STEP (64 * KIB)
@@ -48,6 +51,35 @@ static const char *refuse(struct text *text, const char *status, const char *rea
     return status;
 }
 
+struct slips {
+    struct text *text;
+    uint64_t in_use;
+};
+
+static void point_out_slip(const struct reading *reading, void *context) {
+    const struct slips *const slips = context;
+    const struct setting *const setting = reading->setting;
+    if (setting->index == OPTION_LIMIT && reading->value < slips->in_use)
+        ebb_text_format(slips->text,
+                        "that limit is below the %" PRIu64
+                        " MiB in use, so allocations would fail\n",
+                        (slips->in_use + MIB - 1) / MIB);
+    /* Such as profile=stop. A name too long for the reading's text is no word either. */
+    if (reading->is_path && !setting->quoted && span_length(reading->text) > 0 &&
+        !strpbrk(reading->text.start, "/.%"))
+        ebb_text_format(slips->text, "%s takes on, off or a path; for a path write ./%s\n",
+                        ebb_rules[setting->index].name, reading->text.start);
+}
+
+static bool has_slips(struct text *text, const char *options) {
+    const struct ebb_stats heap = ebb_stats_gather();
+    struct slips slips = {text, heap.live_bytes + heap.pinned_bytes + heap.metadata_bytes};
+    ebb_options_lock();
+    ebb_options_preview(options, ebb_limits_memory_bytes, point_out_slip, &slips);
+    ebb_options_unlock();
+    return text->length > 0;
+}
+
 static const char *set(struct text *text, const char *options) {
     ebb_complaints_divert(text);
     bool good = apply_options(options);
@@ -67,9 +99,7 @@ static const char *profile(struct text *text) {
 _Static_assert(MAX_REQUEST_BYTES == 8192, "a message states this bound");
 
 /* Returns the status. */
-static const char *carry_out(struct text *text, struct order order, enum access access) {
-    if (access == ACCESS_NONE)
-        return refuse(text, STATUS_DENIED, "only the process's own user and root may ask");
+static const char *carry_out(struct text *text, struct order order) {
     switch (order.command) {
     case COMMAND_STATS:
         ebb_render_stats(text, order.format);
@@ -82,10 +112,11 @@ static const char *carry_out(struct text *text, struct order order, enum access 
     case COMMAND_PROFILE:
         return profile(text);
     case COMMAND_SET:
-        return access == ACCESS_ALL
-                   ? set(text, order.options)
-                   : refuse(text, STATUS_DENIED,
-                            "the process holds capabilities, so only root may change its settings");
+        if (has_slips(text, order.options))
+            return refuse(text, STATUS_FAILED, "nothing was changed; --force does it all the same");
+        return set(text, order.options);
+    case COMMAND_FORCE:
+        return set(text, order.options);
     case COMMAND_TOO_LONG:
         return refuse(text, STATUS_FAILED, "a request may have 8192 bytes at most");
     default:
@@ -107,19 +138,38 @@ static void put_header(struct buffer *reply, const char *status, size_t length, 
     memcpy(reply->bytes + reply->start, header, text.used);
 }
 
-struct buffer ebb_answer(struct order order, enum access access) {
+static struct text body_of(const struct buffer *reply) {
+    return text_to_buffer(reply->bytes + MAX_HEADER_BYTES, reply->capacity - MAX_HEADER_BYTES);
+}
+
+struct buffer ebb_answer(struct order order) {
     struct buffer reply = {0};
     for (size_t capacity = BUFFER_STEP; ebb_buffer_renew(&reply, capacity);) {
-        struct text text =
-            text_to_buffer(reply.bytes + MAX_HEADER_BYTES, reply.capacity - MAX_HEADER_BYTES);
-        const char *const status = carry_out(&text, order, access);
+        struct text text = body_of(&reply);
+        const char *const status = carry_out(&text, order);
         /* Settings are applied once, even if that cuts a flood of complaints short. */
-        if (text.length == text.used || order.command == COMMAND_SET) {
-            put_header(&reply, status, text.used, access != ACCESS_NONE);
+        if (text.length == text.used || order.options) {
+            put_header(&reply, status, text.used, true);
             break;
         }
         /* A profile may grow between two tries. */
         capacity = 2 * text.length;
     }
+    return reply;
+}
+
+struct buffer ebb_refusal(char room[REFUSAL_BYTES], enum access access,
+                          const struct ticket *ticket) {
+    struct buffer reply = {.bytes = memset(room, 0, REFUSAL_BYTES), .capacity = REFUSAL_BYTES};
+    struct text text = body_of(&reply);
+    ebb_text_format(&text, "%s\n",
+                    access < ACCESS_OWNER
+                        ? "only the process's own user may ask, and root with its capabilities"
+                        : "those settings are for a caller that could trace the process: root with "
+                          "CAP_SYS_PTRACE, or one with its ids, groups and capabilities if it is "
+                          "dumpable; and from a pid namespace that shows it");
+    if (ticket)
+        ebb_text_format(&text, "%c%" PRIxPTR, '\0', (uintptr_t)ticket);
+    put_header(&reply, STATUS_DENIED, text.used, false);
     return reply;
 }

@@ -19,6 +19,12 @@ void ebb_buffer_release(struct buffer *buffer);
 void ebb_answer_apply_with(bool (*apply)(const char *options));
 
 /* Gives no buffer if there is no memory. */
-struct buffer ebb_answer(struct order order, enum access access);
+struct buffer ebb_answer(struct order order);
+
+/* Says what the caller lacks, and where the ticket is, if any. It is built in `room`, since a
+ * stranger must cost next to nothing. */
+#define REFUSAL_BYTES 512
+struct buffer ebb_refusal(char room[REFUSAL_BYTES], enum access access,
+                          const struct ticket *ticket);
 
 #endif

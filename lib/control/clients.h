@@ -7,10 +7,11 @@
 
 #include "base/build.h"
 
-/* One more turns out the one that has been silent for longest. */
+/* One more turns out another. */
 #define MAX_CLIENTS 16
 
-/* Takes a waiting connection. False if the process is short of descriptors or memory. */
+/* Takes a waiting connection. False if the listener should rest: the process is short of
+ * descriptors or memory, or has refused many callers. */
 bool ebb_clients_accept(int listener, uint64_t now);
 
 /* Fills in what to wait for. Returns when the first would be dropped, or UINT64_MAX with none. */

@@ -96,7 +96,12 @@ static int listen_in(struct listener *listener, const char *directory) {
         return error;
     /* The file is born with the socket's mode. */
     ebb_kernel_call(SYS_fchmod, fresh.socket.fd, S_IRUSR | S_IWUSR, 0, 0, 0, 0);
-    error = (int)-ebb_kernel_call(SYS_bind, fresh.socket.fd, (long)&fresh.address, size, 0, 0, 0);
+    /* Here, so that no connection is ever without it: the kernel would call its sender nobody. */
+    error = (int)-ebb_kernel_call(SYS_setsockopt, fresh.socket.fd, SOL_SOCKET, SO_PASSCRED,
+                                  (long)&(int){1}, sizeof(int), 0);
+    if (error == 0)
+        error =
+            (int)-ebb_kernel_call(SYS_bind, fresh.socket.fd, (long)&fresh.address, size, 0, 0, 0);
     if (error != 0) {
         ebb_descriptor_close(&fresh.socket);
         return error;

@@ -7,10 +7,15 @@
  * A connection carries one request and its reply. The request ends with a NUL, so one that is cut
  * short is never carried out:
  *
- *     stats text | stats json | stats prometheus | trim | profile | set OPTIONS
+ *     stats text | stats json | stats prometheus | trim | profile | set OPTIONS | force OPTIONS
+ *
+ * The last is `set` without the checks for slips.
  *
  * The reply is "STATUS LENGTH NAME", a NUL, and LENGTH bytes. NAME is the process's, and may hold
  * any byte. Unless the status is ok, the bytes are lines that say why not.
+ *
+ * A refusal may go on with a NUL and the address of a ticket in hex. A client that sends the
+ * ticket's secret, at its one try, gets a second reply.
  */
 #ifndef EBB_CONTROL_PROTOCOL_H
 #define EBB_CONTROL_PROTOCOL_H
@@ -31,6 +36,16 @@
 #define STATUS_OK "ok"
 #define STATUS_FAILED "failed"
 #define STATUS_DENIED "denied"
+
+/* Shows that a client could trace the process, by having it read the process's memory. So the
+ * kernel weighs ids, capabilities, namespaces, dumpability and its security modules, and no process
+ * id has to be trusted. A client gives the secret away only if the request is its own and both
+ * marks are there, so a false server cannot have it read anything else. */
+#define TICKET_MARK 0x74656b6369746265U
+struct ticket {
+    char request[MAX_REQUEST_BYTES];
+    uint64_t opening, secret, closing;
+};
 
 /* The process id in a socket's name, or 0 if it is not such a name. */
 static inline long pid_in_socket_name(const char *name) {

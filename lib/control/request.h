@@ -6,19 +6,20 @@
 #include "ebbmalloc.h"
 
 enum command {
-    COMMAND_UNFINISHED, /* more bytes may still make it one of the last four */
+    COMMAND_UNFINISHED, /* more bytes may still make it one of the last five */
     COMMAND_UNKNOWN,
     COMMAND_TOO_LONG,
     COMMAND_STATS,
     COMMAND_TRIM,
     COMMAND_PROFILE,
     COMMAND_SET,
+    COMMAND_FORCE,
 };
 
 struct order {
     enum command command;
     enum ebb_stats_format format; /* of COMMAND_STATS */
-    const char *options;          /* of COMMAND_SET; it points into the bytes */
+    const char *options;          /* of the last two, else NULL; it points into the bytes */
 };
 
 /* Reads all that has arrived so far. Never unfinished with MAX_REQUEST_BYTES or more. */

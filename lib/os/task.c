@@ -158,6 +158,12 @@ bool ebb_task_has_capabilities_of(long id) {
            memcmp(&own, &theirs, sizeof own) == 0;
 }
 
+bool ebb_task_main_has_capabilities(void) {
+    struct capabilities theirs = {0};
+    return !transfer(SYS_capget, ebb_task_process_id(), &theirs) ||
+           (theirs.half[0].permitted | theirs.half[1].permitted);
+}
+
 bool ebb_task_follow_main(void) {
     struct capabilities own = {0};
     struct capabilities theirs = {0};

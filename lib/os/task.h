@@ -31,6 +31,9 @@ bool ebb_task_leave_descriptors(bool program_waits);
 void ebb_task_read_standing(uint32_t standing[STANDING_WORDS]);
 bool ebb_task_has_capabilities_of(long id);
 
+/* True also if the kernel will not say. */
+bool ebb_task_main_has_capabilities(void);
+
 /* Gives up the capabilities that the main thread lacks. Returns false if the calling thread is
  * privileged and the main thread has become another user or group. */
 bool ebb_task_follow_main(void);

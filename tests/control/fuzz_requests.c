@@ -17,6 +17,8 @@ static enum command meaning_of(const char *text) {
         return COMMAND_STATS;
     if (strncmp(text, "set ", 4) == 0)
         return COMMAND_SET;
+    if (strncmp(text, "force ", 6) == 0)
+        return COMMAND_FORCE;
     if (strcmp(text, "trim") == 0)
         return COMMAND_TRIM;
     return strcmp(text, "profile") == 0 ? COMMAND_PROFILE : COMMAND_UNKNOWN;
@@ -30,7 +32,9 @@ static void check(const char *bytes, size_t count) {
         REQUIRE(order.command == COMMAND_UNKNOWN ||
                 order.command ==
                     (count < MAX_REQUEST_BYTES ? COMMAND_UNFINISHED : COMMAND_TOO_LONG));
-    REQUIRE(order.options == (order.command == COMMAND_SET ? bytes + 4 : NULL));
+    REQUIRE(order.options == (order.command == COMMAND_SET     ? bytes + 4
+                              : order.command == COMMAND_FORCE ? bytes + 6
+                                                               : NULL));
     for (size_t part = 0; part < count; part += 1 + part / 8) {
         const struct order early = ebb_request_parse(bytes, part);
         REQUIRE(early.command == COMMAND_UNFINISHED ||

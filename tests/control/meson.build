@@ -12,6 +12,19 @@ if is_variable('fuzz_options')
     suite: 'fuzz', timeout: 120,
     args: ['-seed=1', '-runs=50000', '-dict=' + meson.current_source_dir() / 'requests.dict'],
   )
+  if zlib_dep.found()
+    test(
+      'profile fuzzer',
+      executable(
+        'fuzz_profiles', 'fuzz_profiles.c', reader_sources, ebb_ctl_support,
+        c_args: control_args + ['-fsanitize=fuzzer', '-DEBB_HAS_LINES=0'],
+        link_args: '-fsanitize=fuzzer', include_directories: reader_inc,
+        dependencies: [internal_dep, zlib_dep],
+      ),
+      suite: 'fuzz', timeout: 120,
+      args: ['-seed=1', '-runs=10000', '-dict=' + meson.current_source_dir() / 'profiles.dict'],
+    )
+  endif
 endif
 
 # Where it can, the puppet has the shared library, which stands in for the calls that change ids.
@@ -27,11 +40,16 @@ control_programs = [
   ),
 ]
 if can_preload
-  control_programs += [ebbmalloc_shared, ebb_run]
+  control_programs += [
+    ebbmalloc_shared, ebb_run, executable('leaking', 'leaking.c', c_args: plain_args),
+  ]
+  if add_languages('cpp', native: false, required: false)
+    control_programs += executable('leaking-cxx', 'leaking.cc', dependencies: threads_dep)
+  endif
 endif
 
 # ebb-ctl and the servers are not run under an emulator.
-foreach name, suites : {'socket': [], 'commands': [], 'servers': ['heavy']}
+foreach name, suites : {'socket': [], 'access': [], 'commands': [], 'reading': [], 'servers': ['heavy']}
   test(
     'control ' + name, find_program('python3'),
     args: ['-B', files('test_@0@.py'.format(name)), control_programs],
@@ -39,6 +57,8 @@ foreach name, suites : {'socket': [], 'commands': [], 'servers': ['heavy']}
     env: {
       'PYTHONPATH': meson.current_source_dir() / '..' / 'report',
       'EBB_TEST_SANITIZED': sanitized ? '1' : '',
+      'EBB_TEST_READER': zlib_dep.found() ? '1' : '',
+      'EBB_TEST_LINES': dwarf_dep.found() ? '1' : '',
       'EBB_TEST_EXPORT': http_dep.found() ? '1' : '',
     },
   )

@@ -95,8 +95,20 @@ static long refuse_close_range(const char *unused) {
            prctl(PR_SET_SECCOMP, SECCOMP_MODE_FILTER, &(struct sock_fprog){COUNT_OF(steps), steps});
 }
 
-static long become(const char *user) {
-    return setgroups(0, NULL) || setgid((gid_t)number(user)) || setuid((uid_t)number(user));
+/* A user, and perhaps a supplementary group. */
+static long become(const char *ids) {
+    const char *const space = strchr(ids, ' ');
+    return setgroups(space != NULL, &(gid_t){space ? (gid_t)number(space) : 0}) ||
+           setgid((gid_t)number(ids)) || setuid((uid_t)number(ids));
+}
+
+static long become_dumpable(const char *unused) {
+    (void)unused;
+    return prctl(PR_SET_DUMPABLE, 1);
+}
+
+static long start_sampling(const char *rate) {
+    return ebb_profile_start((size_t)number(rate)) ? 0 : -1;
 }
 
 static long act_as(const char *user) {
@@ -132,6 +144,8 @@ static void *obey(void *greeting) {
         {"count-lost", count_lost_descriptors},
         {"old-kernel", refuse_close_range},
         {"become", become},
+        {"dumpable", become_dumpable},
+        {"sample", start_sampling},
         {"act-as", act_as},
         {"keep-capabilities", keep_capabilities},
         {"user-namespace", enter_user_namespace},
@@ -165,6 +179,8 @@ static long leave_main(const char *unused) {
 }
 
 int main(void) {
+    /* Where Yama lets only ancestors trace a process. */
+    prctl(PR_SET_PTRACER, PR_SET_PTRACER_ANY);
     obey(ready);
     return 0;
 }

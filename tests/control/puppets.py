@@ -11,16 +11,19 @@ import shutil
 import socket
 import struct
 import subprocess
+import threading
 import time
 import unittest
 import urllib.request
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
 from subjects import BUILT, INSTRUMENTED, PATIENCE, Case
 
 CLONE_NEWNET, SIOCSIFFLAGS, IFF_UP = 0x40000000, 0x8914, 1
+PR_SET_PTRACER, ANY_TRACER = 0x59616D61, -1
 USER, OTHER_USER, NOBODY = 54321, 54322, 65534
 
 
@@ -39,6 +42,12 @@ AS_ROOT = unittest.skipUnless(os.geteuid() == 0 and "libebbmalloc" in BUILT,
                               "needs root and the shared library")
 UNSANITIZED = unittest.skipIf(INSTRUMENTED, "a sanitizer has threads and descriptors of its own")
 WITH_EXPORT = unittest.skipUnless(os.environ.get("EBB_TEST_EXPORT"), "built without libmicrohttpd")
+WITH_READER = unittest.skipUnless(os.environ.get("EBB_TEST_READER"), "built without zlib")
+
+
+def allow_tracing() -> None:
+    """Of this process, where Yama would leave that to its ancestors."""
+    ctypes.CDLL(None).prctl(PR_SET_PTRACER, ctypes.c_long(ANY_TRACER), 0, 0, 0)
 
 
 def eventually(probe: Callable[[], Any]) -> Any:
@@ -67,24 +76,26 @@ def fetch(url: str, body: bytes | None = None) -> bytes:
 class ControlCase(Case):
     def puppet(self, options: str = "control=on", *lines: str) -> "subprocess.Popen[str]":
         process = self.start([self.built("puppet")], options)
+        assert process.stdout
         self.assertEqual(process.stdout.readline(), "0\n")
         for line in lines:
             self.assertEqual(self.tell(process, line), 0, line)
         return process
 
     def tell(self, process: "subprocess.Popen[str]", line: str) -> int:
-        process.stdin.buffer.write(os.fsencode(line) + b"\n")
-        process.stdin.flush()
+        assert process.stdin and process.stdout
+        os.write(process.stdin.fileno(), os.fsencode(line) + b"\n")
         return int(process.stdout.readline())
 
-    def ctl(self, *words: object, status: int = 0, user: int | None = None) -> str:
-        """Standard output, or standard error if it is to fail."""
+    def ctl(self, *words: object, status: int = 0, user: int | None = None,
+            caller: Sequence[str] = ()) -> str:
+        """Standard output, or standard error if it is to fail. `caller` goes before the command."""
         program = self.built("ebb-ctl")
-        if user:
+        if user or caller:
             self.folder.chmod(0o755)
             program = Path(shutil.copy(program, self.folder))
-        done = subprocess.run([program, *map(str, words)], cwd=self.folder, user=user, text=True,
-                              capture_output=True, timeout=PATIENCE, check=False)
+        done = subprocess.run([*caller, program, *map(str, words)], cwd=self.folder, user=user,
+                              text=True, capture_output=True, timeout=PATIENCE, check=False)
         self.assertEqual(done.returncode, status, done.stderr)
         return done.stderr if status else done.stdout
 
@@ -104,4 +115,24 @@ class ControlCase(Case):
     def export(self, *flags: str) -> str:
         """Returns its URL."""
         exporter = self.start([self.built("ebb-ctl"), "export", *flags], "")
-        return re.findall(r"serving (\S+)/metrics", exporter.stderr.readline())[0]
+        assert exporter.stderr
+        return str(re.findall(r"serving (\S+)/metrics", exporter.stderr.readline())[0])
+
+    @contextmanager
+    def mock(self, reply: Callable[[socket.socket], None]) -> Iterator[None]:
+        """A socket of this process in the folder, which takes one request."""
+        path = self.folder / f"ebbmalloc-{os.getpid()}-00000000.sock"
+        with socket.socket(socket.AF_UNIX) as listener:
+            listener.bind(str(path))
+            listener.listen()
+
+            def serve() -> None:
+                with listener.accept()[0] as client:
+                    client.recv(100)
+                    reply(client)
+
+            server = threading.Thread(target=serve, daemon=True)
+            server.start()
+            yield
+            server.join(PATIENCE)
+        path.unlink()

@@ -4,10 +4,8 @@ import os
 import pty
 import re
 import signal
-import socket
 import subprocess
 import termios
-import threading
 import unittest
 from pathlib import Path
 from urllib.error import HTTPError
@@ -77,6 +75,7 @@ class Commands(ControlCase):
                 (["stats", "redis"], "no process id"), (["trim", "1", "2"], "takes a PID"),
                 (["stats", "--format=xml", "1"], "not 'xml'"),
                 (["list", "--count=1"], "no --count"), (["list", "--dir=missing"], "cannot search"),
+                (["leaks", "--seconds=0", "1"], "not '0'"), (["flame", "1"], "a file name"),
                 (["set", "1", "x" * 9000], "at most")]:
             self.assertIn(complaint, self.ctl(*words, status=2))
 
@@ -87,6 +86,16 @@ class Watch(ControlCase):
         heading, *rows = self.ctl("watch", "--count=2", "--interval=0.1", process.pid).splitlines()
         self.assertEqual(len(rows), 2)
         self.assert_near(int(dict(zip(heading.split(), rows[1].split()))["live"]), 4 * MIB, 0.1)
+
+    def test_it_waits_for_a_process_that_is_stopped(self) -> None:
+        process = self.puppet()
+        process.send_signal(signal.SIGSTOP)
+        eventually(lambda: "T" in Path(f"/proc/{process.pid}/stat").read_text().split())
+        watcher = self.start(
+            [self.built("ebb-ctl"), "watch", "--count=2", "--interval=0.1", str(process.pid)], "")
+        self.assertIn("is stopped", watcher.stderr.readline())
+        process.send_signal(signal.SIGCONT)
+        self.assertEqual(len(self.finish(watcher)[0].splitlines()), 3)
 
     def test_a_terminal_shows_the_class_that_grows_and_is_left_as_it_was(self) -> None:
         process = self.puppet("control=on", f"name {NASTY_NAME}")
@@ -129,16 +138,7 @@ class Export(ControlCase):
     def test_a_false_answer_spoils_nothing(self) -> None:
         body = (b'ebbmalloc_a{pid="1"} 1\nebbmalloc_up 7\nother 1\nebbmalloc_b{x="\xff"} 1\n'
                 b'ebbmalloc_c 1 2\nebbmalloc_d{x="\\n} 1\nebbmalloc_good{x="y"} 1.5\nebbmalloc_e 1')
-        with socket.socket(socket.AF_UNIX) as mock:
-            mock.bind(str(self.folder / "ebbmalloc-1-00000000.sock"))
-            mock.listen()
-
-            def answer() -> None:
-                with mock.accept()[0] as client:
-                    client.recv(100)
-                    client.sendall(b"ok %d mock\0" % len(body) + body)
-
-            threading.Thread(target=answer, daemon=True).start()
+        with self.mock(lambda client: client.sendall(b"ok %d mock\0" % len(body) + body)):
             page = fetch(self.export("--listen=0", "--dir=.") + "/metrics").decode()
         labels = f'pid="{os.getpid()}",name="mock"'
         self.assertEqual([line for line in page.splitlines() if "mock" in line],

@@ -6,9 +6,11 @@ import re
 import shutil
 import socket
 import subprocess
+from collections import Counter
 from pathlib import Path
 
-from puppets import AS_ROOT, NOBODY, USER, WITH_EXPORT, ControlCase, eventually, fetch
+from puppets import (AS_ROOT, NOBODY, USER, WITH_EXPORT, WITH_READER, ControlCase, eventually,
+                     fetch)
 from subjects import MIB, PATIENCE, main
 
 KEYS, VALUE_BYTES = 16384, 4000
@@ -66,12 +68,43 @@ class Servers(ControlCase):
         self.assert_near(grown, KEYS * VALUE_BYTES, 0.1)
         self.ctl("profile", pid, "heap.pb.gz")
         self.assert_names_redis("heap.pb.gz")
-        self.redis("flushall", "sync")
+        # Not by FLUSHALL, after which Redis asks for a trim itself.
+        self.redis("eval", "for _, key in ipairs(redis.call('keys', '*')) do "
+                           "redis.call('del', key) end return 'OK'", 0)
         before = self.stats(pid)["process_resident_bytes"]
         self.ctl("trim", pid)
         self.assertLess(self.stats(pid)["process_resident_bytes"], before - 50 * MIB)
         if os.geteuid() == 0:
             self.assertIn("permission denied", self.ctl("stats", pid, status=1, user=USER))
+
+    @WITH_READER
+    def test_top_agrees_with_pprof(self) -> None:
+        pid = self.start_redis()
+        self.ctl("set", pid, "profile=on,profile_rate=16K")
+        self.redis("debug", "populate", KEYS, "key", 200)
+        self.ctl("profile", pid, "heap.pb.gz")
+        pprof = ["tool", "pprof", "-symbolize=none", "-unit=B", "-nodefraction=0"]
+        self.tool("go", *pprof, "-proto", "-output=rewritten.pb.gz", "heap.pb.gz")
+        rows = re.findall(r"^ *(\d+)B? .* (\d+)B +\S+% +(\w+)$",
+                          self.tool("go", *pprof, "-top", "heap.pb.gz"), re.M)
+        self.assertGreater(len(rows), 5)
+        for name in ("heap.pb.gz", "rewritten.pb.gz"):
+            own, within = Counter[str](), Counter[str]()
+            for line in self.ctl("top", "--folded", "--keep-wrappers", name).splitlines():
+                stack, size = line.rsplit(" ", 1)
+                own[stack.split(";")[-1]] += int(size)
+                within.update(dict.fromkeys(stack.split(";"), int(size)))
+            self.assertEqual([(str(own[key]), str(within[key]), key) for *_, key in rows], rows)
+
+    @WITH_READER
+    def test_a_steady_redis_under_load_has_no_leak(self) -> None:
+        pid = self.start_redis()
+        load = ["-s", "redis.sock", "-q", "-t", "set,get", "-r", 5000, "-d", 1000, "-P", 8]
+        self.tool("redis-benchmark", *load, "-n", 100000)
+        self.serve(self.need("redis-benchmark"), *load, "-n", 10 ** 8, on_ebbmalloc=False)
+        self.assertIn("No leak found", self.ctl("leaks", "--seconds=4", pid))
+        counts = self.tool("redis-cli", "-s", "redis.sock", "info", "commandstats")
+        self.assertGreater(int(re.findall(r"_set:calls=(\d+)", counts)[0]), 105000)
 
     @WITH_EXPORT
     def test_pprof_reads_a_profile_from_a_url(self) -> None:

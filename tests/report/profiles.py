@@ -1,10 +1,10 @@
-"""A strict reader of pprof's format, so that most tests need no Go."""
+"""A strict reader of pprof's format, and a small writer, so that most tests need no Go."""
 
 from __future__ import annotations
 
 import gzip
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -91,3 +91,27 @@ class Profile:
         """The first stack in which this function calls the allocator."""
         stacks = (program_frames(stack) for stack, _ in self.samples)
         return next(stack for stack in stacks if stack and function in stack[0].function)
+
+
+def varint(value: int) -> bytes:
+    return bytes([value]) if value < 0x80 else bytes([value & 0x7F | 0x80]) + varint(value >> 7)
+
+
+def message(*fields: tuple[int, int | bytes]) -> bytes:
+    return b"".join(varint(key * 8) + varint(value) if isinstance(value, int)
+                    else varint(key * 8 + 2) + varint(len(value)) + value for key, value in fields)
+
+
+def encode(samples: Sequence[tuple[int, Sequence[str]]]) -> bytes:
+    """Each sample is one live block: its size, and its functions from the innermost out. Lists
+    are packed and the file is compressed, as pprof does it and the library does not."""
+    strings = ["", *COLUMNS, *sorted({name for _, stack in samples for name in stack})]
+    fields: list[tuple[int, int | bytes]] = [(12, 512 << 10)]
+    fields += [(1, message((1, strings.index(column)))) for column in COLUMNS]
+    for size, stack in samples:
+        fields.append((2, message((1, b"".join(varint(strings.index(name)) for name in stack)),
+                                  (2, b"".join(map(varint, [1, size, 1, size]))))))
+    for index in range(1 + len(COLUMNS), len(strings)):
+        fields += [(4, message((1, index), (4, message((1, index))))),
+                   (5, message((1, index), (2, index)))]
+    return gzip.compress(message(*fields, *((6, string.encode()) for string in strings)))

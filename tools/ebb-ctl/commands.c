@@ -1,20 +1,19 @@
 #include "commands.h"
 
 #include <errno.h>
-#include <limits.h>
 #include <stdlib.h>
-#include <sys/stat.h>
 #include <unistd.h>
 
 #include "excuses.h"
 #include "metrics.h"
 #include "output.h"
+#include "save.h"
 
 /* A process has no socket for a moment while it starts or changes its user. */
 #define SEARCHES 4
 #define SEARCH_PAUSE_MICROSECONDS 100000
 
-struct reply ask_process(const struct invocation *invocation, const char *request) {
+struct reply ask_quietly(const struct invocation *invocation, const char *request) {
     const pid_t pid = pid_in_id(invocation->id);
     struct connection connection = connect_by_id(&invocation->places, invocation->id);
     for (int tries = 1; tries < SEARCHES && connection.error == ENOENT && state_of_process(pid);
@@ -29,7 +28,11 @@ struct reply ask_process(const struct invocation *invocation, const char *reques
         close(connection.fd);
         connection = (struct connection){.fd = -1, .error = EAGAIN};
     }
-    const struct reply reply = ask(connection, request, PATIENCE_MILLISECONDS);
+    return ask(connection, request, PATIENCE_MILLISECONDS);
+}
+
+struct reply ask_process(const struct invocation *invocation, const char *request) {
+    const struct reply reply = ask_quietly(invocation, request);
     if (reply.outcome != ANSWERED && reply.error != EINTR)
         explain(stderr, "ebb-ctl: ", invocation->id, &reply);
     return reply;
@@ -83,13 +86,15 @@ int run_trim(const struct invocation *invocation) {
 }
 
 int run_set(const struct invocation *invocation) {
-    char request[MAX_REQUEST_BYTES] = "set";
-    size_t used = strlen(request);
+    char request[MAX_REQUEST_BYTES];
+    const char *const verb = invocation->forces ? "force" : "set";
+    size_t used = (size_t)snprintf(request, sizeof request, "%s", verb);
     /* Words are joined as the shell parted them, so `limit = 1 G` needs no quotes. */
     for (char *const *word = invocation->words; *word && used < sizeof request; word++)
         used += (size_t)snprintf(request + used, sizeof request - used, " %s", *word);
     if (used >= sizeof request) {
-        warn_user("the settings may have %zu bytes at most", sizeof request - sizeof "set ");
+        warn_user("the settings may have %zu bytes at most",
+                  sizeof request - strlen(verb) - sizeof " ");
         return EXIT_USAGE;
     }
     struct reply reply = ask_process(invocation, request);
@@ -98,45 +103,14 @@ int run_set(const struct invocation *invocation) {
     return finish(&reply);
 }
 
-static bool write_and_close(FILE *stream, const struct reply *reply) {
-    if (!stream)
-        return false;
-    const bool written = fwrite(reply->body, 1, reply->length, stream) == reply->length;
-    return fclose(stream) == 0 && written;
-}
-
-/* By a rename, so that a failure leaves an earlier file whole. That would destroy a pipe, a device
- * or a link, so those are written in place. Sets errno on failure. */
-static bool save(const char *path, const struct reply *reply) {
-    struct stat status = {.st_mode = S_IFREG};
-    char draft[PATH_MAX + 32];
-    lstat(path, &status);
-    if (!S_ISREG(status.st_mode))
-        return write_and_close(fopen(path, "we"), reply);
-    snprintf(draft, sizeof draft, "%s.%d.part", path, getpid());
-    FILE *const stream = fopen(draft, "wxe");
-    if (write_and_close(stream, reply) && rename(draft, path) == 0)
-        return true;
-    const int error = errno;
-    if (stream)
-        unlink(draft);
-    errno = error;
-    return false;
-}
-
 int run_profile(const struct invocation *invocation) {
     const char *const path = invocation->words[0];
-    const bool to_output = strcmp(path, "-") == 0;
-    if (to_output && isatty(STDOUT_FILENO)) {
+    if (strcmp(path, "-") == 0 && isatty(STDOUT_FILENO)) {
         warn_user("a profile is not for a terminal; name a file or use a pipe");
         return EXIT_USAGE;
     }
     struct reply reply = ask_process(invocation, "profile");
-    if (reply.outcome == ANSWERED && to_output) {
-        fwrite(reply.body, 1, reply.length, stdout);
-    } else if (reply.outcome == ANSWERED && !save(path, &reply)) {
-        warn_user("cannot write '%s': %s", path, strerror(errno));
+    if (reply.outcome == ANSWERED && !save(path, &ebb_profile_kind, reply.body, reply.length))
         reply.outcome = FAILED;
-    }
     return finish(&reply);
 }

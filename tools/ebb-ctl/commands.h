@@ -11,15 +11,21 @@
 
 struct invocation {
     struct places places;
-    const char *id;
+    const char *id;     /* for top and flame, a file's name unless it is an id */
     char *const *words; /* those after the id, up to a NULL */
     const char *format;
     const char *address;
     int64_t interval; /* milliseconds */
-    long count;       /* of samples, or 0 for no end */
+    int64_t duration; /* milliseconds */
+    long count;       /* of samples or functions; 0 if none was given */
+    const char *base; /* or NULL */
+    bool folds, keeps_wrappers, forces;
 };
 
-/* Asks the invocation's process. Unless it answers, this says why on standard error. */
+/* Asks the invocation's process, and says nothing. */
+struct reply ask_quietly(const struct invocation *invocation, const char *request);
+
+/* As that, but unless it answers, this says why on standard error. */
 struct reply ask_process(const struct invocation *invocation, const char *request);
 
 int run_list(const struct invocation *invocation);
@@ -28,6 +34,9 @@ int run_trim(const struct invocation *invocation);
 int run_set(const struct invocation *invocation);
 int run_profile(const struct invocation *invocation);
 int run_watch(const struct invocation *invocation);
+int run_top(const struct invocation *invocation);
+int run_leaks(const struct invocation *invocation);
+int run_flame(const struct invocation *invocation);
 int run_export(const struct invocation *invocation);
 
 #endif

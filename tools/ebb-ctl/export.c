@@ -3,16 +3,18 @@
 #include <locale.h>
 #include <microhttpd.h>
 #include <netdb.h>
+#include <pthread.h>
 #include <signal.h>
+#include <stdatomic.h>
 #include <stdlib.h>
 #include <unistd.h>
 
 #include "commands.h"
 #include "excuses.h"
+#include "guests.h"
 #include "metrics.h"
 #include "output.h"
 
-#define MAX_CONNECTIONS 32
 #define IDLE_SECONDS 120
 #define MAX_PORT 65535
 
@@ -25,25 +27,35 @@ struct page {
     const char *type;
 };
 
-static void put_index(struct page *page, const struct places *places) {
-    struct replies replies = ask_all(places, METRICS_REQUEST);
-    fputs("/metrics\n", page->stream);
-    for (const struct reply *reply = replies.items; reply < replies.items + replies.count;
+/* One round of asking at a time. Requests that wait for the same round share it, so that no number
+ * of them makes the processes work harder than one after another would. */
+static pthread_mutex_t round_lock = PTHREAD_MUTEX_INITIALIZER;
+static struct replies last_round;
+static _Atomic uint64_t rounds_begun; /* sequentially consistent, and raised under the lock */
+
+static void put_from_round(struct page *page, const struct places *places,
+                           void (*put)(FILE *stream, const struct replies *replies)) {
+    const uint64_t before = atomic_load(&rounds_begun);
+    pthread_mutex_lock(&round_lock);
+    if (atomic_load(&rounds_begun) == before) {
+        atomic_store(&rounds_begun, before + 1);
+        replies_free(&last_round);
+        last_round = ask_all(places, METRICS_REQUEST);
+    }
+    put(page->stream, &last_round);
+    pthread_mutex_unlock(&round_lock);
+}
+
+static void put_index(FILE *stream, const struct replies *replies) {
+    fputs("/metrics\n", stream);
+    for (const struct reply *reply = replies->items; reply < replies->items + replies->count;
          reply++) {
         if (reply->outcome != ANSWERED)
             continue;
-        fprintf(page->stream, PROFILE_PATH "%s  ", reply->id);
-        put_safely(page->stream, reply->name, strlen(reply->name), IN_A_LINE);
-        fputc('\n', page->stream);
+        fprintf(stream, PROFILE_PATH "%s  ", reply->id);
+        put_safely(stream, reply->name, strlen(reply->name), IN_A_LINE);
+        fputc('\n', stream);
     }
-    replies_free(&replies);
-}
-
-static void put_metrics(struct page *page, const struct places *places) {
-    struct replies replies = ask_all(places, METRICS_REQUEST);
-    page->type = "text/plain; version=0.0.4; charset=utf-8";
-    put_merged_metrics(page->stream, &replies);
-    replies_free(&replies);
 }
 
 static void put_profile(struct page *page, const struct places *places, const char *id) {
@@ -72,11 +84,12 @@ static void put_page(struct page *page, const struct places *places, const char 
         page->status = MHD_HTTP_METHOD_NOT_ALLOWED;
         fputs("nothing can be changed here\n", page->stream);
     } else if (strcmp(url, "/metrics") == 0) {
-        put_metrics(page, places);
+        page->type = "text/plain; version=0.0.4; charset=utf-8";
+        put_from_round(page, places, put_merged_metrics);
     } else if (is_profile && pid_in_id(url + strlen(PROFILE_PATH)) != 0) {
         put_profile(page, places, url + strlen(PROFILE_PATH));
     } else if (strcmp(url, "/") == 0) {
-        put_index(page, places);
+        put_from_round(page, places, put_index);
     } else {
         page->status = MHD_HTTP_NOT_FOUND;
         fputs("the pages are /, /metrics and " PROFILE_PATH "PID\n", page->stream);
@@ -97,7 +110,11 @@ static enum MHD_Result respond(void *places, struct MHD_Connection *connection, 
     char *body = NULL;
     size_t length = 0;
     struct page page = {needed(open_memstream(&body, &length)), MHD_HTTP_OK, PLAIN_TEXT};
+    struct guest *const guest =
+        MHD_get_connection_info(connection, MHD_CONNECTION_INFO_SOCKET_CONTEXT)->socket_context;
+    guest_set_busy(guest, true);
     put_page(&page, places, method, url);
+    guest_set_busy(guest, false);
     struct MHD_Response *const response =
         fclose(page.stream) == 0
             ? MHD_create_response_from_buffer(length, body, MHD_RESPMEM_MUST_FREE)
@@ -115,6 +132,17 @@ static enum MHD_Result respond(void *places, struct MHD_Connection *connection, 
     const enum MHD_Result result = MHD_queue_response(connection, page.status, response);
     MHD_destroy_response(response);
     return result;
+}
+
+/* The server closes a socket only after it has told of its end. */
+static void note_connection(void *unused, struct MHD_Connection *connection, void **guest,
+                            enum MHD_ConnectionNotificationCode event) {
+    (void)unused;
+    if (event == MHD_CONNECTION_NOTIFY_STARTED)
+        *guest = guest_arrive(
+            MHD_get_connection_info(connection, MHD_CONNECTION_INFO_CONNECTION_FD)->connect_fd);
+    else
+        guest_leave(*guest);
 }
 
 /* HOST:PORT, [HOST]:PORT, or a port alone, which is on loopback. NULL after saying why not. */
@@ -186,11 +214,11 @@ int run_export(const struct invocation *invocation) {
     sigaddset(&endings, SIGTERM);
     pthread_sigmask(SIG_BLOCK, &endings, NULL);
     struct places places = invocation->places;
-    struct MHD_Daemon *const server =
-        MHD_start_daemon(MHD_USE_THREAD_PER_CONNECTION | MHD_USE_POLL_INTERNAL_THREAD | MHD_USE_ITC,
-                         0, NULL, NULL, respond, &places, MHD_OPTION_LISTEN_SOCKET, fd,
-                         MHD_OPTION_CONNECTION_LIMIT, (unsigned)MAX_CONNECTIONS,
-                         MHD_OPTION_CONNECTION_TIMEOUT, (unsigned)IDLE_SECONDS, MHD_OPTION_END);
+    struct MHD_Daemon *const server = MHD_start_daemon(
+        MHD_USE_THREAD_PER_CONNECTION | MHD_USE_POLL_INTERNAL_THREAD | MHD_USE_ITC, 0, NULL, NULL,
+        respond, &places, MHD_OPTION_LISTEN_SOCKET, fd, MHD_OPTION_NOTIFY_CONNECTION,
+        note_connection, NULL, MHD_OPTION_CONNECTION_LIMIT, (unsigned)MAX_CONNECTIONS,
+        MHD_OPTION_CONNECTION_TIMEOUT, (unsigned)IDLE_SECONDS, MHD_OPTION_END);
     if (!server) {
         warn_user("cannot start the HTTP server");
         return EXIT_FAILURE;

@@ -9,8 +9,7 @@
 #include "commands.h"
 #include "output.h"
 
-#define MIN_INTERVAL_SECONDS 0.1
-#define MAX_INTERVAL_SECONDS 86400
+#define MAX_SECONDS 86400
 
 static const char usage[] =
     "Usage: ebb-ctl [--dir DIR] COMMAND [ARGUMENT...]\n"
@@ -21,21 +20,31 @@ static const char usage[] =
     "                           a report of where the memory is\n"
     "  watch [--interval=SECONDS] [--count=N] PID\n"
     "                           memory over time, and the size classes that grow\n"
+    "  leaks [--seconds=N] PID  watch for 30 s, and name the stacks that keep growing\n"
+    "  top [--base FILE] [--count=N] [--folded] PID|FILE\n"
+    "                           the functions that hold the most memory\n"
+    "  flame [--base FILE] PID|FILE OUT.html\n"
+    "                           write a flame graph\n"
     "  trim PID                 give all free memory back now\n"
-    "  set PID OPTIONS          change settings; profile=on starts the profiler\n"
-    "  profile PID FILE         write a heap profile for pprof\n"
+    "  set [--force] PID OPTIONS\n"
+    "                           change settings; profile=on starts the profiler\n"
+    "  profile PID FILE         write a heap profile, for top, flame or pprof\n"
     "  export [--listen ADDRESS]\n"
     "                           serve /metrics and /profile/PID on " DEFAULT_ADDRESS "\n"
     "\n"
     "  --dir DIR                also search DIR for sockets, as of another container\n"
+    "  --keep-wrappers          name xmalloc, operator new and the like, not their callers\n"
     "  --help, --version\n";
 
-#if !EBB_HAS_EXPORT
-int run_export(const struct invocation *invocation) {
-    (void)invocation;
-    warn_user("this build has no export; build it again with libmicrohttpd installed");
-    return EXIT_FAILURE;
-}
+#if EBB_HAS_EXPORT
+#define WITH_EXPORT(run) run
+#else
+#define WITH_EXPORT(run) NULL
+#endif
+#if EBB_HAS_READER
+#define WITH_READER(run) run
+#else
+#define WITH_READER(run) NULL
 #endif
 
 static const struct command {
@@ -43,22 +52,37 @@ static const struct command {
     int (*run)(const struct invocation *invocation);
     const char *arguments;
     int least, most;
-    const char *flags; /* the letters of those that it takes */
+    const char *flags;   /* the letters of those that it takes */
+    bool takes_file;     /* in place of a PID */
+    const char *library; /* that a build without the command has lacked */
 } commands[] = {
-    {"list", run_list, "no arguments", 0, 0, "d"},
-    {"stats", run_stats, "a PID", 1, 1, "df"},
-    {"watch", run_watch, "a PID", 1, 1, "dic"},
-    {"trim", run_trim, "a PID", 1, 1, "d"},
-    {"set", run_set, "a PID and options, such as decay=5s", 2, INT32_MAX, "d"},
-    {"profile", run_profile, "a PID and a file name", 2, 2, "d"},
-    {"export", run_export, "no arguments", 0, 0, "dl"},
+    {"list", run_list, "no arguments", 0, 0, "d", false, NULL},
+    {"stats", run_stats, "a PID", 1, 1, "df", false, NULL},
+    {"watch", run_watch, "a PID", 1, 1, "dic", false, NULL},
+    {"leaks", WITH_READER(run_leaks), "a PID", 1, 1, "dsk", false, "zlib"},
+    {"top", WITH_READER(run_top), "a PID or a profile", 1, 1, "dbcok", true, "zlib"},
+    {"flame", WITH_READER(run_flame), "a PID or a profile, and a file name", 2, 2, "dbk", true,
+     "zlib"},
+    {"trim", run_trim, "a PID", 1, 1, "d", false, NULL},
+    {"set", run_set, "a PID and options, such as decay=5s", 2, INT32_MAX, "dF", false, NULL},
+    {"profile", run_profile, "a PID and a file name", 2, 2, "d", false, NULL},
+    {"export", WITH_EXPORT(run_export), "no arguments", 0, 0, "dl", false, "libmicrohttpd"},
 };
 
 static const struct option flags[] = {
-    {"dir", required_argument, NULL, 'd'},      {"format", required_argument, NULL, 'f'},
-    {"interval", required_argument, NULL, 'i'}, {"count", required_argument, NULL, 'c'},
-    {"listen", required_argument, NULL, 'l'},   {"help", no_argument, NULL, 'h'},
-    {"version", no_argument, NULL, 'v'},        {0},
+    {"dir", required_argument, NULL, 'd'},
+    {"format", required_argument, NULL, 'f'},
+    {"interval", required_argument, NULL, 'i'},
+    {"count", required_argument, NULL, 'c'},
+    {"listen", required_argument, NULL, 'l'},
+    {"seconds", required_argument, NULL, 's'},
+    {"base", required_argument, NULL, 'b'},
+    {"folded", no_argument, NULL, 'o'},
+    {"keep-wrappers", no_argument, NULL, 'k'},
+    {"force", no_argument, NULL, 'F'},
+    {"help", no_argument, NULL, 'h'},
+    {"version", no_argument, NULL, 'v'},
+    {0},
 };
 
 static bool add_directory(struct places *places, const char *directory) {
@@ -81,6 +105,15 @@ static bool refuse(const char *allowed, const char *value) {
     return false;
 }
 
+static bool read_time(int64_t *time, const char *value, double least) {
+    char *end = NULL;
+    const double seconds = strtod(value, &end);
+    if (!(seconds >= least && seconds <= MAX_SECONDS) || (*end && strcmp(end, "s") != 0))
+        return false;
+    *time = (int64_t)(seconds * 1000);
+    return true;
+}
+
 static bool read_flag(struct invocation *invocation, int flag, const char *value) {
     static const char *const formats[] = {"text", "json", "prometheus"};
     char *end = NULL;
@@ -94,14 +127,21 @@ static bool read_flag(struct invocation *invocation, int flag, const char *value
                 return true;
         }
         return refuse("--format takes text, json or prometheus", value);
-    case 'i': {
-        const double seconds = strtod(value, &end);
-        if (!(seconds >= MIN_INTERVAL_SECONDS && seconds <= MAX_INTERVAL_SECONDS) ||
-            (*end && strcmp(end, "s") != 0))
-            return refuse("--interval takes seconds, from 0.1 to 86400", value);
-        invocation->interval = (int64_t)(seconds * 1000);
+    case 'i':
+        return read_time(&invocation->interval, value, 0.1) ||
+               refuse("--interval takes seconds, from 0.1 to 86400", value);
+    case 's':
+        return read_time(&invocation->duration, value, 1) ||
+               refuse("--seconds takes a number from 1 to 86400", value);
+    case 'b':
+        invocation->base = value;
         return true;
-    }
+    case 'o':
+        return invocation->folds = true;
+    case 'k':
+        return invocation->keeps_wrappers = true;
+    case 'F':
+        return invocation->forces = true;
     case 'c':
         invocation->count = strtol(value, &end, 10);
         return (invocation->count > 0 && !*end) || refuse("--count takes a number from 1", value);
@@ -136,17 +176,23 @@ static int dispatch(struct invocation *invocation, int count, char *const *words
     if (command->least > 0) {
         invocation->id = words[1];
         invocation->words = words + 2;
-        if (pid_in_id(invocation->id) == 0) {
+        if (!command->takes_file && pid_in_id(invocation->id) == 0) {
             warn_user("'%s' is no process id; 'ebb-ctl list' shows them", invocation->id);
             return EXIT_USAGE;
         }
+    }
+    if (!command->run) {
+        warn_user("this build has no %s; build it again with %s installed", command->name,
+                  command->library);
+        return EXIT_FAILURE;
     }
     invocation->places.tidies = command->run == run_list;
     return command->run(invocation);
 }
 
 static int run(int argc, char **argv) {
-    struct invocation invocation = {.format = "text", .address = DEFAULT_ADDRESS, .interval = 1000};
+    struct invocation invocation = {
+        .format = "text", .address = DEFAULT_ADDRESS, .interval = 1000, .duration = 30000};
     bool given[COUNT_OF(flags)] = {false};
     for (int flag = 0, index = 0; (flag = getopt_long(argc, argv, "h", flags, &index)) != -1;) {
         if (flag == 'h' || flag == 'v') {

@@ -3,6 +3,7 @@
 #include <stdlib.h>
 
 #include "output.h"
+#include "report/fields.h"
 
 #define NAME_LETTERS "abcdefghijklmnopqrstuvwxyz_"
 #define DIGITS "0123456789"
@@ -10,13 +11,14 @@
 
 /* Several times what a report has. */
 #define MAX_FAMILIES 256
+#define MAX_LINES 4096
 #define MAX_LABELS 8
+#define MAX_NAME_BYTES 96
 
 /* All that share a metric's name, which the format wants together. */
 struct family {
-    const char *name; /* these point into replies, and end at a space or with the line */
+    char name[MAX_NAME_BYTES];
     const char *help;
-    bool is_counter;
     FILE *stream;
     char *samples;
     size_t length;
@@ -34,6 +36,31 @@ double metric(const struct reply *reply, const char *name) {
     return line ? (double)strtoull(line + strlen(start), NULL, 10) : -1;
 }
 
+void read_parts(const struct reply *reply, double bytes[PART_COUNT]) {
+    bytes[LIVE] = metric(reply, "live_bytes");
+    bytes[PINNED] = metric(reply, "pinned_bytes");
+    bytes[FREE] =
+        metric(reply, "cached_bytes") + metric(reply, "free_resident_bytes") - bytes[PINNED];
+    bytes[OUTSIDE] = metric(reply, "outside_bytes");
+    bytes[RESIDENT] = metric(reply, "process_resident_bytes");
+}
+
+void read_classes(const struct reply *reply, struct classes *classes) {
+    static const char start[] = "\n" METRIC_PREFIX "class_live_blocks{block_bytes=\"";
+    double rest = metric(reply, "live_bytes");
+    size_t count = 0;
+    for (char *at = reply->body; count < MAX_CLASSES - 1 && (at = strstr(at, start)); count++) {
+        const double size = (double)strtoull(at + strlen(start), &at, 10);
+        classes->items[count].block_bytes = size;
+        classes->items[count].live_bytes =
+            size * (double)strtoull(at + strspn(at, "\"} "), &at, 10);
+        rest -= classes->items[count].live_bytes;
+    }
+    classes->items[count].block_bytes = 0;
+    classes->items[count].live_bytes = rest > 0 ? rest : 0;
+    classes->count = count + 1;
+}
+
 static bool take(const char **at, const char *text) {
     const bool found = strncmp(*at, text, strlen(text)) == 0;
     *at += found ? strlen(text) : 0;
@@ -48,6 +75,21 @@ static bool is_same_name(const char *one, const char *other) {
     return name_length(one) == name_length(other) && strncmp(one, other, name_length(one)) == 0;
 }
 
+static struct family *add_family(struct families *families, const char *help) {
+    struct family *const family = &families->items[families->count++];
+    family->help = help;
+    family->stream = needed(open_memstream(&family->samples, &family->length));
+    return family;
+}
+
+static void add_known(struct families *families, const char *group, const struct field *fields,
+                      size_t count) {
+    for (const struct field *field = fields; field < fields + count; field++) {
+        struct text name = text_to_buffer(add_family(families, field->help)->name, MAX_NAME_BYTES);
+        ebb_metric_put_name(&name, group, field);
+    }
+}
+
 /* Takes a metric's name. NULL if it is none of a process's, or there are too many. */
 static struct family *take_family(struct families *families, const char **at) {
     const char *const name = *at;
@@ -57,11 +99,11 @@ static struct family *take_family(struct families *families, const char **at) {
     for (size_t i = 0; i < families->count; i++)
         if (is_same_name(families->items[i].name, name))
             return &families->items[i];
-    if (families->count == MAX_FAMILIES)
+    if (families->count == MAX_FAMILIES || name_length(name) >= MAX_NAME_BYTES)
         return NULL;
-    struct family *const family = &families->items[families->count++];
-    *family = (struct family){.name = name};
-    family->stream = needed(open_memstream(&family->samples, &family->length));
+    struct family *const family =
+        add_family(families, "A statistic that is newer than this exporter.");
+    memcpy(family->name, name, name_length(name));
     return family;
 }
 
@@ -109,17 +151,9 @@ static void put_identity(FILE *stream, const char *metric_name, const struct rep
 }
 
 static void add_line(struct families *families, const struct reply *reply, const char *at) {
-    const bool is_help = take(&at, "# HELP ");
-    const bool is_type = !is_help && take(&at, "# TYPE ");
     struct family *const family = take_family(families, &at);
     if (!family)
         return;
-    if (is_help || is_type) {
-        if (is_help && !family->help && take(&at, " "))
-            family->help = at;
-        family->is_counter |= is_type && take(&at, " counter\n");
-        return;
-    }
     const bool has_labels = take(&at, "{");
     const char *const rest = at;
     if ((has_labels && !take_labels(&at)) || !is_value(at))
@@ -129,23 +163,20 @@ static void add_line(struct families *families, const struct reply *reply, const
 }
 
 static void put_family(FILE *stream, struct family *family) {
-    const int length = (int)name_length(family->name);
     fclose(family->stream);
-    if (family->help) {
-        const char *end = family->help;
-        while (*end >= ' ' && *end <= '~' && *end != '\\')
-            end++;
-        fprintf(stream, "# HELP %.*s %.*s\n", length, family->name, (int)(end - family->help),
-                family->help);
-    }
-    fprintf(stream, "# TYPE %.*s %s\n", length, family->name,
-            family->is_counter ? "counter" : "gauge");
+    if (family->length > 0)
+        fprintf(stream, "# HELP %s %s\n# TYPE %s %s\n", family->name, family->help, family->name,
+                strcmp(strrchr(family->name, '_'), "_total") == 0 ? "counter" : "gauge");
     fwrite(family->samples, 1, family->length, stream);
     free(family->samples);
 }
 
 void put_merged_metrics(FILE *stream, const struct replies *replies) {
     struct families *const families = needed(calloc(1, sizeof *families));
+    add_known(families, "", ebb_heap_fields, HEAP_FIELDS);
+    add_known(families, "", ebb_process_fields, PROCESS_FIELDS);
+    add_known(families, "", &ebb_info_field, 1);
+    add_known(families, "class_", ebb_class_fields, CLASS_FIELDS);
     fputs("# HELP " UP_METRIC " 1 if the process answered on its control socket, else 0.\n"
           "# TYPE " UP_METRIC " gauge\n",
           stream);
@@ -157,8 +188,9 @@ void put_merged_metrics(FILE *stream, const struct replies *replies) {
         fprintf(stream, "} %d\n", reply->outcome == ANSWERED);
         if (reply->outcome != ANSWERED)
             continue;
-        for (const char *line = reply->body, *end = NULL; (end = strchr(line, '\n'));
-             line = end + 1)
+        size_t lines = 0;
+        for (const char *line = reply->body, *end = NULL;
+             lines++ < MAX_LINES && (end = strchr(line, '\n')); line = end + 1)
             add_line(families, reply, line);
     }
     for (size_t i = 0; i < families->count; i++)

@@ -49,3 +49,11 @@ struct size_text size_text(double bytes) {
         snprintf(size.text, sizeof size.text, "%.1f %ciB", units, *prefix);
     return size;
 }
+
+struct size_text change_text(double bytes) {
+    struct size_text change = {""};
+    if (bytes != 0)
+        snprintf(change.text, sizeof change.text, "%c%.14s", bytes < 0 ? '-' : '+',
+                 size_text(bytes < 0 ? -bytes : bytes).text);
+    return change;
+}

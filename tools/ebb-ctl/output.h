@@ -27,4 +27,7 @@ struct size_text {
 /* As 109.4 KiB; a dash for a negative one, which stands for unknown. */
 struct size_text size_text(double bytes);
 
+/* With its sign, or empty for none. */
+struct size_text change_text(double bytes);
+
 #endif

@@ -9,10 +9,18 @@
 #include <sys/socket.h>
 #include <sys/stat.h>
 #include <sys/un.h>
+#include <time.h>
 #include <unistd.h>
 
 #include "control/protocol.h"
 #include "output.h"
+#include "table.h"
+
+int64_t milliseconds(void) {
+    struct timespec now = {0};
+    clock_gettime(CLOCK_MONOTONIC, &now);
+    return now.tv_sec * 1000 + now.tv_nsec / 1000000;
+}
 
 static const char *name_in(const char *address) {
     const char *const slash = strrchr(address, '/');
@@ -23,7 +31,7 @@ static void add(struct addresses *addresses, const char *directory, const char *
     char *address = NULL;
     if (asprintf(&address, "%s%s", directory, rest) < 0)
         address = NULL;
-    addresses->items = needed(reallocarray(addresses->items, addresses->count + 1, sizeof address));
+    addresses->items = with_room(addresses->items, addresses->count, sizeof address);
     addresses->items[addresses->count++] = needed(address);
 }
 
@@ -64,7 +72,7 @@ static void add_directory(struct addresses *addresses, const char *directory, bo
         add(addresses, prefix, entry->d_name);
         if (!tidies)
             continue;
-        const struct connection probe = connect_to(addresses->items[addresses->count - 1]);
+        const struct connection probe = connect_to(addresses->items[addresses->count - 1], 0);
         if (probe.fd >= 0)
             close(probe.fd);
         else if (probe.error == ECONNREFUSED)
@@ -78,7 +86,8 @@ struct addresses search_all(const struct places *places) {
     struct addresses addresses = {0};
     for (size_t i = 0; i < places->count; i++)
         add_directory(&addresses, places->directories[i], places->tidies);
-    add_listed(&addresses, "/proc/net/unix", "");
+    /* Not /proc/net, which a /proc that is mounted with subset=pid lacks. */
+    add_listed(&addresses, "/proc/self/net/unix", "");
     return addresses;
 }
 
@@ -104,10 +113,12 @@ static int dial(int fd, const char *address) {
     return error;
 }
 
-struct connection connect_to(const char *address) {
+struct connection connect_to(const char *address, int64_t patience) {
     struct connection connection = {
-        .fd = socket(AF_UNIX, SOCK_STREAM | SOCK_NONBLOCK | SOCK_CLOEXEC, 0)};
+        .fd = socket(AF_UNIX, SOCK_STREAM | SOCK_CLOEXEC | (patience > 0 ? 0 : SOCK_NONBLOCK), 0)};
     struct ucred peer = {0};
+    const struct timeval wait = {patience / 1000, patience % 1000 * 1000};
+    setsockopt(connection.fd, SOL_SOCKET, SO_SNDTIMEO, &wait, sizeof wait);
     connection.error = connection.fd < 0 ? errno : dial(connection.fd, address);
     if (connection.error == 0) {
         getsockopt(connection.fd, SOL_SOCKET, SO_PEERCRED, &peer, &(socklen_t){sizeof peer});
@@ -116,6 +127,7 @@ struct connection connect_to(const char *address) {
         connection.fd = -1;
     }
     connection.pid = peer.pid;
+    connection.user = peer.uid;
     const char *const own = name_in(address) + strlen(SOCKET_PREFIX);
     if (peer.pid != 0)
         snprintf(connection.id, sizeof connection.id, "%d", peer.pid);
@@ -132,13 +144,14 @@ pid_t pid_in_id(const char *id) {
 }
 
 /* Tries the sockets that have this number in their names, or else all the others. */
-static struct connection pick(const struct addresses *addresses, const char *id, bool by_name) {
+static struct connection pick(const struct addresses *addresses, const char *id, bool by_name,
+                              int64_t patience) {
     struct connection none = {.fd = -1, .error = ENOENT};
     const pid_t pid = pid_in_id(id);
     for (size_t i = 0; i < addresses->count; i++) {
         if ((pid_in_socket_name(name_in(addresses->items[i])) == pid) != by_name)
             continue;
-        const struct connection connection = connect_to(addresses->items[i]);
+        const struct connection connection = connect_to(addresses->items[i], patience);
         if (connection.fd >= 0 &&
             (strchr(id, '-') ? strcmp(connection.id, id) == 0 : connection.pid == pid))
             return connection;
@@ -152,7 +165,7 @@ static struct connection pick(const struct addresses *addresses, const char *id,
 
 struct connection connect_by_id(const struct places *places, const char *id) {
     struct addresses addresses = search_all(places);
-    struct connection connection = pick(&addresses, id, true);
+    struct connection connection = pick(&addresses, id, true, 0);
     if (connection.error == ENOENT) {
         /* In a container, a process has other files, and knows itself by another number. */
         char table[64];
@@ -160,10 +173,13 @@ struct connection connect_by_id(const struct places *places, const char *id) {
         snprintf(table, sizeof table, "/proc/%d/net/unix", pid_in_id(id));
         snprintf(root, sizeof root, "/proc/%d/root", pid_in_id(id));
         add_listed(&addresses, table, root);
-        connection = pick(&addresses, id, true);
+        connection = pick(&addresses, id, true, 0);
     }
     if (connection.error == ENOENT)
-        connection = pick(&addresses, id, false);
+        connection = pick(&addresses, id, false, 0);
+    const int64_t deadline = milliseconds() + DOOR_PATIENCE;
+    while (connection.error == EAGAIN && milliseconds() < deadline)
+        connection = pick(&addresses, id, true, KNOCK_PATIENCE);
     addresses_free(&addresses);
     return connection;
 }

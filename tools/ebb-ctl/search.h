@@ -5,10 +5,16 @@
 
 #include <stdbool.h>
 #include <stddef.h>
+#include <stdint.h>
 #include <sys/types.h>
 
 #define MAX_DIRECTORIES 16
 #define ID_BYTES 24
+
+/* Milliseconds to wait for room in a backlog that others fill: in all, and at one socket before the
+ * next has its turn. A process empties its backlog ten times a second. */
+#define DOOR_PATIENCE 3000
+#define KNOCK_PATIENCE 150
 
 /* The kernel lists the sockets of one network namespace. These are searched as well. */
 struct places {
@@ -26,14 +32,20 @@ struct addresses {
 struct connection {
     int fd;    /* or -1 */
     int error; /* why not */
+    uid_t user;
     pid_t pid; /* 0 if the process is outside this pid namespace */
     /* The pid; or else the process's own, a dash, and the random part of the socket's name. */
     char id[ID_BYTES];
 };
 
+/* A monotonic clock. */
+int64_t milliseconds(void);
+
 struct addresses search_all(const struct places *places);
 void addresses_free(struct addresses *addresses);
-struct connection connect_to(const char *address);
+
+/* If the socket's backlog is full, this waits so many milliseconds and then gives EAGAIN. */
+struct connection connect_to(const char *address, int64_t patience);
 
 /* The number that an id starts with, or 0 if the text is no id. */
 pid_t pid_in_id(const char *id);

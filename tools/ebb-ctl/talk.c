@@ -3,31 +3,27 @@
 #include <errno.h>
 #include <poll.h>
 #include <stdlib.h>
+#include <sys/resource.h>
 #include <sys/socket.h>
-#include <time.h>
 #include <unistd.h>
 
+#include "base/bits.h"
 #include "output.h"
+#include "proof.h"
+#include "table.h"
 
 /* Far above a full profile, and a report. */
 #define MAX_PROFILE_BYTES ((size_t)1 << 30)
 #define MAX_REPORT_BYTES ((size_t)1 << 20)
 
-/* Well within Prometheus's ten seconds, and the usual limit of 1024 descriptors. */
+/* With the wait to connect, well within Prometheus's ten seconds. */
 #define CROWD_PATIENCE 2000
-#define CROWD_SIZE 200
-
-int64_t milliseconds(void) {
-    struct timespec now = {0};
-    clock_gettime(CLOCK_MONOTONIC, &now);
-    return now.tv_sec * 1000 + now.tv_nsec / 1000000;
-}
 
 /* These return an error number or 0. */
 
 static int receive(int fd, char *bytes, size_t count, int64_t deadline) {
     while (count > 0) {
-        const ssize_t got = recv(fd, bytes, count, 0);
+        const ssize_t got = recv(fd, bytes, count, MSG_DONTWAIT);
         if (got > 0) {
             bytes += got;
             count -= (size_t)got;
@@ -67,14 +63,8 @@ static int receive_header(int fd, struct reply *reply, int64_t deadline) {
     return EPROTO;
 }
 
-/* A process that refuses does so without reading, so a failure here shows in the reply. */
-static void send_request(struct connection connection, const char *request) {
-    if (connection.fd >= 0)
-        send(connection.fd, request, strlen(request) + 1, MSG_NOSIGNAL);
-}
-
-static struct reply take_reply(struct connection connection, const char *request,
-                               int64_t deadline) {
+static struct reply receive_reply(struct connection connection, const char *request,
+                                  int64_t deadline) {
     const size_t most = strcmp(request, "profile") == 0 ? MAX_PROFILE_BYTES : MAX_REPORT_BYTES;
     struct reply reply = {.error = connection.error};
     memcpy(reply.id, connection.id, sizeof reply.id);
@@ -96,12 +86,30 @@ static struct reply take_reply(struct connection connection, const char *request
         reply.length = 0;
         reply.outcome = UNHEARD;
     }
-    close(connection.fd);
+    return reply;
+}
+
+/* Answers a call for proof, and closes the connection. */
+static struct reply take_reply(struct connection connection, const char *request,
+                               int64_t deadline) {
+    struct reply reply = receive_reply(connection, request, deadline);
+    const size_t words = reply.outcome == DENIED && reply.body ? strlen(reply.body) : reply.length;
+    if (words < reply.length &&
+        send_proof(&connection, request, strtoull(reply.body + words + 1, NULL, 16))) {
+        free(reply.body);
+        /* The others of a crowd may have used up the time. */
+        reply = receive_reply(
+            connection, request,
+            (int64_t)max_size((size_t)deadline, (size_t)milliseconds() + KNOCK_PATIENCE));
+    }
+    if (connection.fd >= 0)
+        close(connection.fd);
     return reply;
 }
 
 struct reply ask(struct connection connection, const char *request, int64_t patience) {
-    send_request(connection, request);
+    if (connection.fd >= 0)
+        send_request(&connection, request);
     return take_reply(connection, request, milliseconds() + patience);
 }
 
@@ -109,37 +117,76 @@ static int compare_ids(const void *one, const void *other) {
     return strverscmp(((const struct reply *)one)->id, ((const struct reply *)other)->id);
 }
 
-/* A socket may be both in a directory and in the kernel's list. */
-static bool is_new(const struct replies *replies, const struct connection *connection) {
-    for (size_t i = 0; i < replies->count; i++)
-        if (strcmp(replies->items[i].id, connection->id) == 0)
-            return false;
-    return connection->fd >= 0 || connection->error == EACCES || connection->error == EAGAIN;
+/* The processes that have been asked and not yet heard. */
+struct crowd {
+    const char *request;
+    struct connection *members;
+    size_t count;
+    struct table ids; /* a socket may be both in a directory and in the kernel's list */
+    size_t most_of_a_user;
+};
+
+/* Each takes a descriptor, and one user's sockets must not take them all. */
+static size_t share_of_descriptors(void) {
+    struct rlimit limit = {0};
+    getrlimit(RLIMIT_NOFILE, &limit);
+    limit.rlim_cur = limit.rlim_max;
+    setrlimit(RLIMIT_NOFILE, &limit);
+    return limit.rlim_cur / 2;
+}
+
+static void join(struct crowd *crowd, struct connection connection) {
+    size_t of_this_user = 0;
+    for (size_t i = 0; i < crowd->count; i++)
+        of_this_user += crowd->members[i].fd >= 0 && crowd->members[i].user == connection.user;
+    const size_t known = crowd->ids.count;
+    const bool is_wanted = connection.fd >= 0
+                               ? of_this_user < crowd->most_of_a_user
+                               : connection.error == EACCES || connection.error == EAGAIN;
+    if (is_wanted && table_number(&crowd->ids, connection.id, strlen(connection.id)) == known) {
+        crowd->members[crowd->count++] = connection;
+        if (connection.fd >= 0)
+            send_request(&connection, crowd->request);
+    } else if (connection.fd >= 0) {
+        close(connection.fd);
+    }
+}
+
+/* Sockets with a full backlog are tried in turn, so that none holds up the rest. */
+static void gather(struct crowd *crowd, struct addresses *addresses) {
+    const int64_t deadline = milliseconds() + DOOR_PATIENCE;
+    for (int64_t patience = 0; addresses->count > 0;) {
+        size_t kept = 0;
+        for (size_t i = 0; i < addresses->count; i++) {
+            const bool has_time = milliseconds() < deadline;
+            const struct connection connection =
+                connect_to(addresses->items[i], has_time ? patience : 0);
+            if (connection.error == EAGAIN && has_time) {
+                addresses->items[kept++] = addresses->items[i];
+            } else {
+                join(crowd, connection);
+                free(addresses->items[i]);
+            }
+        }
+        addresses->count = kept;
+        patience = 1 + KNOCK_PATIENCE / (int64_t)max_size(kept, 1);
+    }
 }
 
 struct replies ask_all(const struct places *places, const char *request) {
     struct addresses addresses = search_all(places);
-    struct replies replies = {needed(calloc(addresses.count + 1, sizeof(struct reply))), 0};
-    for (size_t next = 0; next < addresses.count;) {
-        struct connection crowd[CROWD_SIZE];
-        struct reply *const first = replies.items + replies.count;
-        size_t size = 0;
-        while (size < CROWD_SIZE && next < addresses.count) {
-            const struct connection connection = connect_to(addresses.items[next++]);
-            if (is_new(&replies, &connection)) {
-                memcpy(replies.items[replies.count++].id, connection.id, ID_BYTES);
-                send_request(connection, request);
-                crowd[size++] = connection;
-            } else if (connection.fd >= 0) {
-                close(connection.fd);
-            }
-        }
-        const int64_t deadline = milliseconds() + CROWD_PATIENCE;
-        for (size_t i = 0; i < size; i++)
-            first[i] = take_reply(crowd[i], request, deadline);
-    }
-    addresses_free(&addresses);
+    struct crowd crowd = {.request = request,
+                          .members = needed(calloc(addresses.count + 1, sizeof(struct connection))),
+                          .most_of_a_user = share_of_descriptors()};
+    gather(&crowd, &addresses);
+    struct replies replies = {needed(calloc(crowd.count + 1, sizeof(struct reply))), crowd.count};
+    const int64_t deadline = milliseconds() + CROWD_PATIENCE;
+    for (size_t i = 0; i < crowd.count; i++)
+        replies.items[i] = take_reply(crowd.members[i], request, deadline);
     qsort(replies.items, replies.count, sizeof(struct reply), compare_ids);
+    addresses_free(&addresses);
+    table_free(&crowd.ids);
+    free(crowd.members);
     return replies;
 }
 

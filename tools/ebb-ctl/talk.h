@@ -24,9 +24,6 @@ struct replies {
     size_t count;
 };
 
-/* A monotonic clock. */
-int64_t milliseconds(void);
-
 /* Closes the connection. */
 struct reply ask(struct connection connection, const char *request, int64_t patience);
 

@@ -11,11 +11,11 @@
 
 #include "base/bits.h"
 #include "commands.h"
+#include "excuses.h"
 #include "metrics.h"
 #include "output.h"
 
 #define HISTORY 512
-#define MAX_CLASSES 128
 #define LABEL_COLUMNS 34
 #define MAX_CHART_ROWS 3
 #define LEVELS 8
@@ -24,8 +24,7 @@
 
 #define CLEAR_LINE "\033[K"
 
-enum series { LIVE, FREE, PINNED, OUTSIDE, RESIDENT, SERIES_COUNT };
-static const char *const series_names[] = {"live", "free", "pinned", "outside", "resident"};
+static const char *const part_names[] = {"live", "free", "pinned", "outside", "resident"};
 
 struct class {
     double block_bytes; /* 0 for all the blocks above the classes */
@@ -37,8 +36,8 @@ struct view {
     char name[MAX_HEADER_BYTES];
     int64_t started, elapsed;
     size_t samples;
-    double first[SERIES_COUNT];
-    double history[HISTORY][SERIES_COUNT];
+    double first[PART_COUNT];
+    double history[HISTORY][PART_COUNT];
     struct class classes[MAX_CLASSES];
     size_t class_count;
 };
@@ -75,35 +74,17 @@ static int compare_growth(const void *one, const void *other) {
 }
 
 static void record(struct view *view, const struct reply *reply) {
-    static const char start[] = "\n" METRIC_PREFIX "class_live_blocks{block_bytes=\"";
     double *const sample = view->history[view->samples % HISTORY];
-    sample[LIVE] = metric(reply, "live_bytes");
-    sample[PINNED] = metric(reply, "pinned_bytes");
-    sample[FREE] =
-        metric(reply, "cached_bytes") + metric(reply, "free_resident_bytes") - sample[PINNED];
-    sample[OUTSIDE] = metric(reply, "outside_bytes");
-    sample[RESIDENT] = metric(reply, "process_resident_bytes");
+    read_parts(reply, sample);
     if (view->samples++ == 0)
         memcpy(view->first, sample, sizeof view->first);
     memcpy(view->name, reply->name, sizeof view->name);
     view->elapsed = milliseconds() - view->started;
-    double rest = sample[LIVE];
-    for (char *at = reply->body; (at = strstr(at, start));) {
-        const double size = (double)strtoull(at + strlen(start), &at, 10);
-        const double bytes = size * (double)strtoull(at + strspn(at, "\"} "), &at, 10);
-        record_class(view, size, bytes);
-        rest -= bytes;
-    }
-    record_class(view, 0, rest > 0 ? rest : 0);
+    struct classes classes;
+    read_classes(reply, &classes);
+    for (size_t i = 0; i < classes.count; i++)
+        record_class(view, classes.items[i].block_bytes, classes.items[i].live_bytes);
     qsort(view->classes, view->class_count, sizeof *view->classes, compare_growth);
-}
-
-static struct size_text change_text(double bytes) {
-    struct size_text change = {""};
-    if (bytes != 0)
-        snprintf(change.text, sizeof change.text, "%c%.14s", bytes < 0 ? '-' : '+',
-                 size_text(bytes < 0 ? -bytes : bytes).text);
-    return change;
 }
 
 /* Starts a row with ASCII, cut to the screen. False if there is no row left. */
@@ -128,18 +109,18 @@ static const char *bar(double level) {
     return strcmp(nl_langinfo(CODESET), "UTF-8") == 0 ? blocks[index] : plain[index];
 }
 
-static void draw_chart(struct screen *screen, const struct view *view, enum series series,
-                       size_t rows, size_t shown, double top) {
-    const double now = view->history[(view->samples - 1) % HISTORY][series];
+static void draw_chart(struct screen *screen, const struct view *view, enum part part, size_t rows,
+                       size_t shown, double top) {
+    const double now = view->history[(view->samples - 1) % HISTORY][part];
     for (size_t row = rows; row-- > 0;) {
         if (!(row > 0 ? put_row(screen, "%*s", LABEL_COLUMNS, "")
-                      : put_row(screen, "%-8s %11s %12s ", series_names[series],
-                                size_text(now).text, change_text(now - view->first[series]).text)))
+                      : put_row(screen, "%-8s %11s %12s ", part_names[part], size_text(now).text,
+                                change_text(now - view->first[part]).text)))
             return;
         for (size_t i = view->samples - shown; i < view->samples; i++) {
             /* The lowest bar is a base line. */
             const double height =
-                1 + view->history[i % HISTORY][series] / top * (double)(rows * LEVELS - 2);
+                1 + view->history[i % HISTORY][part] / top * (double)(rows * LEVELS - 2);
             fputs(bar(height - (double)(row * LEVELS)), stdout);
         }
     }
@@ -171,14 +152,13 @@ static void draw(const struct view *view) {
     struct screen screen = {.columns = size.ws_col - 1U, .rows_left = size.ws_row - 2U};
     const size_t shown = min_size(min_size(view->samples, HISTORY),
                                   screen.columns - min_size(screen.columns, LABEL_COLUMNS));
-    const size_t rows = clamp_size((size.ws_row - min_size(size.ws_row, OTHER_ROWS)) / SERIES_COUNT,
+    const size_t rows = clamp_size((size.ws_row - min_size(size.ws_row, OTHER_ROWS)) / PART_COUNT,
                                    1, MAX_CHART_ROWS);
     /* One scale for all, so that the charts can be compared. */
     double top = 1;
     for (size_t i = view->samples - shown; i < view->samples; i++)
-        for (enum series series = 0; series < SERIES_COUNT; series++)
-            top =
-                view->history[i % HISTORY][series] > top ? view->history[i % HISTORY][series] : top;
+        for (enum part part = 0; part < PART_COUNT; part++)
+            top = view->history[i % HISTORY][part] > top ? view->history[i % HISTORY][part] : top;
     /* The title is kept from wrapping. */
     printf("\033[H" CLEAR_LINE "\033[?7lProcess %s (", view->id);
     put_safely(stdout, view->name, strlen(view->name), IN_A_LINE);
@@ -186,20 +166,20 @@ static void draw(const struct view *view) {
     put_row(&screen, "%s", "");
     put_row(&screen, "%-8s %11s %12s over time, from 0 to %s", "", "now", "change",
             size_text(top).text);
-    for (enum series series = 0; series < SERIES_COUNT; series++)
-        draw_chart(&screen, view, series, rows, shown, top);
+    for (enum part part = 0; part < PART_COUNT; part++)
+        draw_chart(&screen, view, part, rows, shown, top);
     draw_classes(&screen, view);
     /* A message or the shell's prompt may follow the last view. */
     fputs("\n\033[J", stdout);
 }
 
 static void put_line(const struct view *view) {
-    for (enum series series = 0; view->samples == 1 && series < SERIES_COUNT; series++)
-        printf("%s %13s%s", series == 0 ? " seconds" : "", series_names[series],
-               series == SERIES_COUNT - 1 ? "\n" : "");
+    for (enum part part = 0; view->samples == 1 && part < PART_COUNT; part++)
+        printf("%s %13s%s", part == 0 ? " seconds" : "", part_names[part],
+               part == PART_COUNT - 1 ? "\n" : "");
     printf("%8.1f", (double)view->elapsed / 1000);
-    for (enum series series = 0; series < SERIES_COUNT; series++)
-        printf(" %13.0f", view->history[(view->samples - 1) % HISTORY][series]);
+    for (enum part part = 0; part < PART_COUNT; part++)
+        printf(" %13.0f", view->history[(view->samples - 1) % HISTORY][part]);
     putchar('\n');
 }
 
@@ -222,12 +202,20 @@ static int follow(const struct invocation *invocation, bool draws, bool has_keys
     static struct view view;
     view.id = invocation->id;
     view.started = milliseconds();
-    while (!is_ending) {
-        struct reply reply = ask_process(invocation, METRICS_REQUEST);
+    for (bool was_held_up = false; !is_ending;) {
+        struct reply reply = ask_quietly(invocation, METRICS_REQUEST);
+        const bool is_held_up = reply.error == EAGAIN || reply.error == ETIMEDOUT;
         if (reply.outcome == ANSWERED)
             record(&view, &reply);
+        else if (reply.error != EINTR && !(is_held_up && was_held_up))
+            explain(stderr, "ebb-ctl: ", invocation->id, &reply);
         free(reply.body);
-        if (reply.error == EINTR)
+        was_held_up = is_held_up;
+        /* A process that is stopped, or in a debugger, may be continued. */
+        if (is_held_up)
+            pause_until(milliseconds() + invocation->interval, &view, draws && view.samples > 0,
+                        has_keys);
+        if (is_held_up || reply.error == EINTR)
             continue;
         if (reply.outcome != ANSWERED)
             return EXIT_FAILURE;
