@@ -14,8 +14,12 @@ if cc.get_define('__SIZEOF_POINTER__') != '8'
   error('ebbmalloc needs a 64-bit target')
 endif
 glibc_minor = cc.get_define('__GLIBC_MINOR__', prefix: '#include <features.h>')
-if glibc_minor == ''
-  error('ebbmalloc needs glibc; musl and other C libraries are not supported')
+musl = glibc_minor == ''
+if musl
+  # musl has no macro for its name or version. _Fork came with 1.2.2.
+  if not cc.has_header('bits/alltypes.h') or not cc.has_function('_Fork')
+    error('ebbmalloc needs glibc, or musl 1.2.2 or later')
+  endif
 elif glibc_minor.to_int() < 28
   error('ebbmalloc needs glibc 2.28 or later, not 2.' + glibc_minor)
 endif
@@ -32,8 +36,27 @@ override = get_option('override') and not sanitized
 public_inc = include_directories('include')
 threads_dep = dependency('threads')
 # Before 2.34, libdl and libpthread are libraries of their own.
-split_libc = glibc_minor.to_int() < 34
+split_libc = not musl and glibc_minor.to_int() < 34
 dl_dep = split_libc ? cc.find_library('dl') : declare_dependency()
+
+if musl
+  if get_option('libdir').endswith('-linux-gnu') and not meson.is_subproject()
+    error('that libdir is glibc\'s; add --libdir=' + get_option('libdir').replace('-gnu', '-musl'))
+  endif
+  # Debian's musl-gcc leaves out the index of the unwind tables, and hides the kernel's headers.
+  add_project_link_arguments('-Wl,--eh-frame-hdr', language: ['c', 'cpp'])
+  if not cc.has_header('linux/futex.h')
+    kernel_headers = meson.current_build_dir() / 'kernel-headers'
+    run_command('mkdir', '-p', kernel_headers, check: true)
+    foreach folder : ['linux', 'asm-generic', host_machine.cpu_family() + '-linux-gnu/asm']
+      if not fs.is_dir('/usr/include' / folder)
+        error('ebbmalloc needs the kernel\'s headers: linux-headers, or linux-libc-dev')
+      endif
+      run_command('ln', '-sf', '/usr/include' / folder, kernel_headers, check: true)
+    endforeach
+    add_project_arguments('-idirafter' + kernel_headers, language: ['c', 'cpp'])
+  endif
+endif
 
 # clang links a sanitizer's runtime into programs only, which leaves its symbols undefined here.
 if sanitizers != ['none'] and cc.get_id() == 'clang'

@@ -56,7 +56,17 @@ request_sources = source_groups['requests']
 
 subdir('report')
 
-urcu_dep = cc.find_library('urcu-common', has_headers: 'urcu/wfstack.h')
+# Where musl is not the system's own library, there is no package of liburcu for it.
+urcu_dep = cc.find_library('urcu-common', has_headers: 'urcu/wfstack.h', required: not musl)
+builds_urcu = not urcu_dep.found()
+if builds_urcu
+  urcu = subproject('liburcu')
+  urcu_dep = urcu.get_variable('common_dep')
+  static_urcu_dep = urcu.get_variable('common_static_dep')
+else
+  static_urcu_dep = cc.find_library('urcu-common', static: true, required: false)
+endif
+urcu_rpath = builds_urcu ? '$ORIGIN' : ''
 heap_deps = [threads_dep, dl_dep, urcu_dep]
 
 # Tests link this: every layer, hidden symbols within reach, and libc's malloc left alone.
@@ -87,6 +97,7 @@ ebbmalloc_shared = shared_library(
   objects: heap_objects.extract_all_objects(recursive: false),
   c_args: lib_args, include_directories: [public_inc, lib_inc], dependencies: heap_deps,
   gnu_symbol_visibility: 'hidden', link_args: heap_link_args, link_depends: 'replaceable.list',
+  install_rpath: urcu_rpath,
   version: meson.project_version(), install: true,
 )
 

@@ -3,29 +3,20 @@
 
 #include "api/gate.h"
 #include "api/slow.h"
-#include "os/loader.h"
+#include "os/libc.h"
 #include "os/thread.h"
 #include "pages/large.h"
 #include "reclaim/reclaim.h"
 #include "report/profile.h"
-
-/* glibc's recursive lock on the list of stdio streams. */
-void _IO_list_lock(void);
-void _IO_list_unlock(void);
-
-/* What pthread_atfork calls, with the handle of the image whose end removes the handlers. */
-int __register_atfork(void (*before)(void), void (*in_parent)(void), void (*in_child)(void),
-                      void *image);
 
 static uint32_t locked_shards; /* guarded by all locks */
 
 static void lock_all(void) {
     /* Other handlers may allocate while the locks are held, but must not add a cache then. */
     ebb_call_begin();
-    /* fork takes this one after the handlers, and a flush under way may yet trim or read the
+    /* fork takes their lock after the handlers, and a flush under way may yet trim or read the
      * statistics, which do wait. It is not kept, since a later handler may wait for an fopen. */
-    _IO_list_lock();
-    _IO_list_unlock();
+    ebb_libc_await_streams();
     ebb_gate_close();
     ebb_options_lock();
     ebb_profiler_lock();
@@ -81,9 +72,5 @@ static void after_fork_in_child(void) {
 }
 
 void ebb_register_fork_handlers(void) {
-    /* exit removes an image's handlers, even between the two halves of another thread's fork. */
-    if (ebb_loader_may_unload_us())
-        pthread_atfork(before_fork, after_fork_in_parent, after_fork_in_child);
-    else
-        __register_atfork(before_fork, after_fork_in_parent, after_fork_in_child, NULL);
+    ebb_libc_at_fork(before_fork, after_fork_in_parent, after_fork_in_child);
 }

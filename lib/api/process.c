@@ -10,15 +10,12 @@
 #include "api/slow.h"
 #include "base/options.h"
 #include "os/kernel.h"
+#include "os/libc.h"
 #include "os/loader.h"
 #include "os/system.h"
 #include "os/thread.h"
 #include "reclaim/reclaim.h"
 #include "report/profile.h"
-
-/* glibc allocates in pthread_setspecific for any higher key, which is not safe from inside malloc
- * or free. */
-#define FIRST_ALLOCATING_KEY 32
 
 /* The copy of standard error stays clear of the descriptors that programs count on. */
 #define LOWEST_PRIVATE_FD 100
@@ -101,9 +98,10 @@ static void end_thread(void *unused) {
 static bool create_exit_key(void) {
     if (pthread_key_create(&exit_key, end_thread) != 0)
         return false;
-    if (exit_key >= FIRST_ALLOCATING_KEY)
+    /* That would not be safe from inside malloc or free. */
+    if (ebb_libc_key_allocates(exit_key))
         pthread_key_delete(exit_key);
-    return exit_key < FIRST_ALLOCATING_KEY;
+    return !ebb_libc_key_allocates(exit_key);
 }
 
 /* If the hook never runs, for want of a key or because the thread is in its last destructor, the
@@ -151,20 +149,20 @@ void ebb_thread_become_main(void) {
         ebb_threads_note_main_is_hooked();
 }
 
-/* glibc passes constructors the arguments of main. */
 static void at_load(int argc, char **argv, char **environment) {
     (void)argc;
     (void)argv;
-    start_with(environment);
-    ebb_register_fork_handlers();
+    start_with(ebb_libc_start(environment));
     ebb_threads_prepare();
-    if (option_is_on(OPTION_SANDBOX))
-        return;
-    ebb_limits_discover();
-    ebb_os_barrier_prepare();
-    /* dlopen may have been called on any thread. */
-    if (never_had_threads() || ebb_os_is_main_thread())
-        ebb_thread_become_main();
+    if (!option_is_on(OPTION_SANDBOX)) {
+        ebb_limits_discover();
+        ebb_os_barrier_prepare();
+        /* dlopen may have been called on any thread. */
+        if (never_had_threads() || ebb_os_is_main_thread())
+            ebb_thread_become_main();
+    }
+    /* Last, since it may allocate. */
+    ebb_register_fork_handlers();
 }
 
 /* Ahead of every priority that a constructor can be given: the fork handlers that are registered

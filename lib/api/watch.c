@@ -5,7 +5,7 @@
  * takes to go back, the thread's allocations look at the clock now and then.
  */
 #include "api/slow.h"
-#include "os/loader.h"
+#include "os/libc.h"
 #include "pages/usage.h"
 #include "reclaim/reclaim.h"
 
@@ -64,7 +64,7 @@ void ebb_call_end(const void *caller, size_t moved) {
     if (LIKELY(ebb_thread_cache != &ebb_no_cache))
         track_surplus(ebb_thread_cache, caller != NULL, moved / KIB);
     /* The loader allocates while its tables are half updated, and pthread_create reads them. */
-    if (ebb_reclaim_after_call(caller != NULL, moved) && !ebb_loader_contains(caller))
+    if (ebb_reclaim_after_call(caller != NULL, moved) && !ebb_libc_is_loader(caller))
         ebb_reclaimer_consider();
     report_late_misuse();
 }

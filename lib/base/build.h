@@ -3,6 +3,7 @@
 #ifndef EBB_BASE_BUILD_H
 #define EBB_BASE_BUILD_H
 
+#include <features.h>
 #include <stdbool.h>
 #include <stddef.h>
 #include <stdint.h>
@@ -20,6 +21,11 @@
 /* Calls ebb_shake at the points where threads race; the test that links this build defines it. */
 #ifndef EBB_SHAKING
 #define EBB_SHAKING 0
+#endif
+
+/* musl has none of what a version of glibc is asked for. */
+#ifndef __GLIBC__
+#define __GLIBC_PREREQ(major, minor) 0
 #endif
 
 #ifdef __has_feature

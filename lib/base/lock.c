@@ -80,3 +80,8 @@ void ebb_lock_wait(struct lock *lock) {
 void ebb_lock_wake(struct lock *lock) {
     ebb_futex_wake(&lock->state);
 }
+
+#ifndef __GLIBC__
+static const _Atomic int unknown;
+const _Atomic int *ebb_lone_mark = &unknown;
+#endif

@@ -3,8 +3,6 @@
 #ifndef EBB_BASE_LONE_H
 #define EBB_BASE_LONE_H
 
-#include <features.h>
-
 #include "base/build.h"
 
 #if __GLIBC_PREREQ(2, 32)
@@ -13,6 +11,18 @@
 
 static ALWAYS_INLINE bool never_had_threads(void) {
     return __libc_single_threaded;
+}
+
+#elif !defined(__GLIBC__)
+
+#include <stdatomic.h>
+
+/* A word that is negative until a thread is started. os/musl.c finds one while there is none. */
+extern INTERNAL const _Atomic int *ebb_lone_mark;
+
+/* Relaxed: it is the only thread that ends its negative spell, before it starts another. */
+static ALWAYS_INLINE bool never_had_threads(void) {
+    return atomic_load_explicit(ebb_lone_mark, memory_order_relaxed) < 0;
 }
 
 #else

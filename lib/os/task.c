@@ -2,7 +2,6 @@
 
 #include <errno.h>
 #include <fcntl.h>
-#include <gnu/libc-version.h>
 #include <linux/capability.h>
 #include <sched.h>
 #include <signal.h>
@@ -13,6 +12,7 @@
 
 #include "base/bits.h"
 #include "os/kernel.h"
+#include "os/libc.h"
 #include "os/system.h"
 
 /* close_range came with Linux 5.9, and has this number on every supported architecture. */
@@ -126,10 +126,7 @@ bool ebb_task_leave_descriptors(bool program_waits) {
     /* A sanitizer needs standard error for its reports. */
     if (EBB_TSAN || EBB_ASAN)
         return false;
-    /* A filter may kill for a call that is newer than itself. From 2.34 on glibc makes this one,
-     * so the filters that are made for such a system's services know it. */
-    if (call(SYS_prctl, PR_GET_SECCOMP, 0, 0) != 0 &&
-        strverscmp(gnu_get_libc_version(), "2.34") < 0)
+    if (call(SYS_prctl, PR_GET_SECCOMP, 0, 0) != 0 && ebb_libc_predates_close_range())
         return false;
     if (call(CALL_CLOSE_RANGE, 0, UINT32_MAX, UNSHARE_FIRST) == 0)
         return true;

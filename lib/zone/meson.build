@@ -1,4 +1,9 @@
-zone_deps = [threads_dep, cc.find_library('urcu-bp', has_headers: 'urcu/urcu-bp.h'), urcu_dep]
+if builds_urcu
+  urcu_bp_dep = urcu.get_variable('bp_dep')
+else
+  urcu_bp_dep = cc.find_library('urcu-bp', has_headers: 'urcu/urcu-bp.h')
+endif
+zone_deps = [threads_dep, urcu_bp_dep, urcu_dep]
 
 # A parent project gets ebbzone built, and then installed by packaging/, only if it links it.
 install_zone = not meson.is_subproject() or get_option('always_install_zone')
@@ -14,6 +19,6 @@ ebbzone_static = static_library(
 ebbzone_shared = shared_library(
   'ebbzone',
   objects: ebbzone_static.extract_all_objects(recursive: false),
-  dependencies: zone_deps, link_args: ['-Wl,-z,nodelete'],
+  dependencies: zone_deps, link_args: ['-Wl,-z,nodelete'], install_rpath: urcu_rpath,
   version: meson.project_version(), install: install_zone, build_by_default: install_zone,
 )

@@ -33,7 +33,8 @@ CASE(the_whole_malloc_family_is_replaced) {
 }
 
 CASE(reallocarray_and_strdup_stay_in_libc_and_use_the_heap) {
-    REQUIRE(is_defined_in("reallocarray", "/libc.so") && is_defined_in("strdup", "/libc.so"));
+    const char *const libc = ON_MUSL ? "/ld-musl-" : "/libc.so";
+    REQUIRE(is_defined_in("reallocarray", libc) && is_defined_in("strdup", libc));
     char *const text = require_block(strdup("text"), 5, 16);
     REQUIRE(strcmp(require_block(reallocarray(text, 1000, 100), 100000, 16), "text") == 0);
 }
@@ -76,8 +77,9 @@ CASE(thread_local_storage_is_static_and_at_most_64_bytes) {
     const char *names = NULL;
     size_t names_bytes = 0;
     for (; dynamic->d_tag != DT_NULL; dynamic++) {
+        /* Only glibc relocates the table. */
         if (dynamic->d_tag == DT_STRTAB)
-            names = (const char *)dynamic->d_un.d_ptr;
+            names = (const char *)(dynamic->d_un.d_ptr + (ON_MUSL ? heap.dlpi_addr : 0));
         if (dynamic->d_tag == DT_STRSZ)
             names_bytes = dynamic->d_un.d_val;
     }

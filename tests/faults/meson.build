@@ -44,7 +44,8 @@ faults_c_args += [
 
 # A program's source is NAME.c and its heap the shared library, unless its entry says otherwise.
 faults_before_start = {
-  'link_with': [ebbmalloc_shared, faults_rival], 'link_args': ['-Wl,--no-as-needed'],
+  'link_with': musl ? [faults_rival, ebbmalloc_shared] : [ebbmalloc_shared, faults_rival],
+  'link_args': ['-Wl,--no-as-needed'],
 }
 faults_programs = {
   'contract': {},
@@ -53,7 +54,6 @@ faults_programs = {
   'forking': {'weights': ['quick', 'heavy']},
   'giving_back': {},
   'growth': {},
-  'late_load': {'link_with': []},
   'limits': {'weights': ['quick', 'heavy']},
   'linking': {},
   'misuse': {},
@@ -68,7 +68,11 @@ faults_programs = {
   'threads': {'weights': ['quick', 'heavy']},
 }
 
-if cc.links('int main(void) { return 0; }', args: '-flto', name: 'link-time optimisation')
+# musl can't load static TLS with dlopen, and has no swapcontext.
+if not musl
+  faults_programs += {'late_load': {'link_with': []}}
+endif
+if not musl and cc.links('int main(void) { return 0; }', args: '-flto', name: 'link-time optimisation')
   faults_programs += {
     'fibers': {
       'link_with': [anchor, ebbmalloc_static],
@@ -78,20 +82,22 @@ if cc.links('int main(void) { return 0; }', args: '-flto', name: 'link-time opti
   }
 endif
 
-faults_static_urcu = cc.find_library('urcu-common', static: true, required: false)
-if faults_static_urcu.found() and get_option('b_sanitize') == 'none'
+if static_urcu_dep.found() and get_option('b_sanitize') == 'none'
   # The archive goes by its path, or meson would add the shared liburcu that it was built with.
   faults_static = {
     'link_with': [],
     'link_args': ['-static', ebbmalloc_static.full_path()],
     'link_depends': ebbmalloc_static,
-    'dependencies': [faults_static_urcu],
+    'dependencies': [static_urcu_dep],
   }
-  faults_programs += {
-    'contract_static': faults_static + {'source': 'contract.c'},
-    'forking_static': faults_static + {'source': 'forking.c'},
-    'startup_static': faults_static + {'source': 'startup.c'},
-  }
+  # Programs for musl are often static, so there this goes for all quick ones that need no loader.
+  foreach name, program : faults_programs
+    if name in ['contract', 'forking', 'startup'] or (
+      musl and name not in ['linking', 'reclaimer', 'soak'] and 'link_with' not in program
+    )
+      faults_programs += {name + '_static': faults_static + {'source': name + '.c'}}
+    endif
+  endforeach
 endif
 
 if add_languages('cpp', required: false, native: false)

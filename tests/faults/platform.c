@@ -144,6 +144,8 @@ CASE(the_heap_works_pinned_to_the_highest_cpu) {
 CASE_WITH(a_setuid_program_ignores_its_options, .variants = 2) {
     if (variant == 1 && !has_restarted()) {
         skip_if_emulated("the emulator would run as setuid too");
+        if (ON_MUSL && getauxval(AT_BASE))
+            skip_because("musl would then ignore the whole of the build's search path");
         if (geteuid() != 0 || setresuid(NOBODY, 0, 0) != 0)
             skip_because("changing users needs a privilege");
     }

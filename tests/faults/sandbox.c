@@ -94,7 +94,8 @@ CASE(sandbox_mode_starts_under_a_filter_that_was_inherited) {
     /* All that the heap otherwise uses, less what the loader and the test's threads need. */
     const int forbidden[] = {SYS_membarrier, SYS_mincore,     SYS_sched_getaffinity,
                              SYS_sysinfo,    SYS_sched_yield, SYS_tgkill};
-    forbid_calls(forbidden, COUNT_OF(forbidden));
+    /* musl makes the first of them when it starts a thread. */
+    forbid_calls(forbidden + ON_MUSL, COUNT_OF(forbidden) - ON_MUSL);
     start_with_options("sandbox=on");
     start_traders();
     work_with_traders();

@@ -129,8 +129,10 @@ static void *work_on_a_small_stack(void *unused) {
     return unused;
 }
 
+/* musl allows 2 KiB. The heap needs what glibc allows. */
 CASE(the_smallest_stack_is_enough) {
-    join_thread(start_thread(work_on_a_small_stack, NULL, (size_t)PTHREAD_STACK_MIN));
+    join_thread(
+        start_thread(work_on_a_small_stack, NULL, ON_MUSL ? 16 * KIB : (size_t)PTHREAD_STACK_MIN));
 }
 
 static void *work_with_a_cancellation_pending(void *finished) {
@@ -198,7 +200,8 @@ CASE(a_real_time_thread_sleeps_while_it_waits_for_an_ordinary_one) {
     skip_if_emulated("the emulator has locks of its own");
     pin_to_highest_cpu();
     crew_start(3, trade_until_stopped);
-    if (pthread_setschedparam(pthread_self(), SCHED_FIFO, &(struct sched_param){1}) != 0)
+    if (pthread_setschedparam(pthread_self(), SCHED_FIFO,
+                              &(struct sched_param){.sched_priority = 1}) != 0)
         skip_because("real-time priority needs a privilege");
     for (int round = 0; round < 200; round++) {
         sleep_milliseconds(1);

@@ -152,8 +152,13 @@ static void register_handlers(void) {
     pthread_atfork(await_progress, NULL, NULL);
     pthread_atfork(allocate_in_handler, allocate_in_handler, allocate_in_handler);
 }
-__attribute__((section(".preinit_array"),
-               used)) static void (*const early)(void) = register_handlers;
+/* musl ignores .preinit_array. This file is linked ahead of the heap's. */
+#ifdef __GLIBC__
+#define EARLIEST ".preinit_array"
+#else
+#define EARLIEST ".init_array.00000"
+#endif
+__attribute__((section(EARLIEST), used)) static void (*early)(void) = register_handlers;
 
 static void finish_after_handlers(void *unused) {
     assert_int_equal(handlers_run, 2);

@@ -29,6 +29,7 @@ heap_programs = {
   },
   'shaken-tests': {'groups': ['steps', 'shaking'], 'heavy': ['shaking']},
 }
+heap_runners = {}
 foreach name, program : heap_programs
   sources = ['main.c']
   foreach group : program['groups']
@@ -44,6 +45,7 @@ foreach name, program : heap_programs
       name, sources, c_args: heap_test_args, dependencies: [heap_support_dep, internal_dep],
     )
   endif
+  heap_runners += {name: runner}
   foreach group : program['groups']
     test('heap ' + group, runner, args: group, suite: 'heap', timeout: 300)
   endforeach

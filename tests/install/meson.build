@@ -1,5 +1,5 @@
 # These use the project from outside, as people do. They need a plain native build to do it with.
-if not override or sanitizers != ['none'] or meson.is_cross_build()
+if not override or musl or sanitizers != ['none'] or meson.is_cross_build()
   subdir_done()
 endif
 

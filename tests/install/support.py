@@ -60,7 +60,8 @@ def copy_source(to: Path) -> Path:
         return [name for name in names
                 if name in (".git", "build", "target", "__pycache__", ".mypy_cache")
                 or Path(folder, name, "meson-private").exists()
-                or (Path(folder).name == "subprojects" and Path(folder, name).is_dir())]
+                or (Path(folder).name == "subprojects" and Path(folder, name).is_dir()
+                    and name != "packagefiles")]
 
     return Path(shutil.copytree(SOURCE, to, symlinks=True, ignore=unwanted))
 

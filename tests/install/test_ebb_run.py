@@ -33,6 +33,21 @@ class EbbRun(Case):
         path.chmod(0o755)
         return path
 
+    def test_a_program_for_musl_gets_the_library_for_musl_or_a_word(self) -> None:
+        if not shutil.which("musl-gcc"):
+            self.skipTest("musl-gcc is not installed")
+        prefix = self.scratch / "both"
+        folder = prefix / "lib" / f"{os.uname().machine}-linux-musl"
+        folder.mkdir(parents=True)
+        (prefix / "bin").mkdir()
+        command = [shutil.copy(EBB_RUN, prefix / "bin"), prefix / "program"]
+        run("musl-gcc", HERE / "consumer" / "silent.c", "-o", prefix / "program")
+        self.assertIn("uses musl, and no build for that is installed", run(*command).stderr)
+        run("musl-gcc", "-shared", "-xc", "-", "-o", folder / "libebbmalloc.so.0",
+            input='#include <stdio.h>\n__attribute__((constructor)) void f(void) { puts("in"); }')
+        done = run(*command)
+        self.assertEqual((done.stdout.splitlines()[0], done.stderr), ("in", ""))
+
     def test_help_and_version(self) -> None:
         usage = run(EBB_RUN, "--help").stdout
         for flag in ("--stats", "--profile", "--limit", "--control", "--options", "--version"):

@@ -28,8 +28,9 @@ class Refusals(Case):
         self.assertEqual(len(errors), 1, done.stdout)
         self.assertIn(reason, errors[0])
 
-    def test_musl(self) -> None:
-        self.assert_refused("needs glibc; musl", CC="musl-gcc")
+    def test_musl_in_the_folder_of_glibcs_libraries(self) -> None:
+        self.assert_refused("--libdir=lib/x86_64-linux-musl", "--libdir=lib/x86_64-linux-gnu",
+                            CC="musl-gcc")
 
     def test_32_bits(self) -> None:
         """As a cross build, which needs no 32-bit libraries to get this far."""

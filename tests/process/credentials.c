@@ -269,8 +269,8 @@ CASE(several_threads_may_change_ids_at_once) {
 
 CASE(setpriv_runs) {
     require_root();
-    if (access("/usr/bin/setpriv", X_OK) != 0)
-        skip_because("setpriv is not installed");
+    if (ON_MUSL || access("/usr/bin/setpriv", X_OK) != 0)
+        skip_because("setpriv is not installed for this C library");
     /* --reset-env, since that user may not be able to read the library. */
     execve("/usr/bin/setpriv",
            (char *[]){"setpriv", "--reuid=65534", "--regid=65534", "--clear-groups", "--reset-env",

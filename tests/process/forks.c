@@ -284,8 +284,8 @@ static void register_many(void) {
 
 /* Beyond 48 handlers glibc allocates, under a lock that fork takes again after each of them. */
 CASE(handlers_are_registered_during_a_fork) {
-    if (!__GLIBC_PREREQ(2, 36))
-        skip_because("this glibc holds that lock throughout a fork");
+    if (!GLIBC_IS_AT_LEAST(36))
+        skip_because("this C library holds that lock throughout a fork");
     start_for_forking("");
     within_a_fork(NULL, register_many, check_heap);
 }

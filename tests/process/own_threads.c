@@ -88,7 +88,7 @@ static size_t threads_with_standard_error(void) {
 
 CASE(the_reclaimer_holds_none_of_the_programs_files) {
     enum { CLOSE_RANGE = 436 };
-    if (syscall(CLOSE_RANGE, ~0U, ~0U, 0) != 0 || !__GLIBC_PREREQ(2, 34))
+    if (syscall(CLOSE_RANGE, ~0U, ~0U, 0) != 0 || !(ON_MUSL || GLIBC_IS_AT_LEAST(34)))
         skip_because("close_range is missing, or may not be tried under a filter");
     start_with_options("background=on");
     burst(8 * MIB);

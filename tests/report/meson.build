@@ -86,6 +86,7 @@ foreach name, suites : {'stats': 'report', 'profile': 'report', 'tools': ['repor
     args: ['-B', files('test_@0@.py'.format(name)), subjects], suite: suites, timeout: 300,
     env: {
       'EBB_TEST_COVERAGE': get_option('b_coverage') ? '1' : '',
+      'EBB_TEST_MUSL': musl ? '1' : '',
       'EBB_TEST_SANITIZED': sanitized ? '1' : '',
     },
   )

@@ -287,9 +287,11 @@ static void run_on_the_smallest_stack(void) {
     pthread_attr_t attributes;
     pthread_t thread;
     pthread_attr_init(&attributes);
+    /* musl allows less than the heap needs. */
+    const size_t least = (size_t)PTHREAD_STACK_MIN < 16384 ? 16384 : (size_t)PTHREAD_STACK_MIN;
     /* Sanitizers need far more for themselves. */
     if (EBB_TSAN + EBB_ASAN == 0)
-        REQUIRE(pthread_attr_setstacksize(&attributes, (size_t)PTHREAD_STACK_MIN) == 0);
+        REQUIRE(pthread_attr_setstacksize(&attributes, least) == 0);
     REQUIRE(pthread_create(&thread, &attributes, use_every_feature, NULL) == 0);
     pthread_join(thread, NULL);
 }

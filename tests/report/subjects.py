@@ -16,6 +16,7 @@ BUILT = {path.name.split(".")[0]: path for path in (Path(word).absolute() for wo
 EMULATOR = shlex.split(os.environ.get("MESON_EXE_WRAPPER", ""))
 # A sanitizer or an emulator has much memory of its own in the process.
 INSTRUMENTED = bool(EMULATOR or os.environ.get("EBB_TEST_SANITIZED"))
+ON_MUSL = bool(os.environ.get("EBB_TEST_MUSL"))
 MIB = 1 << 20
 
 

@@ -14,7 +14,7 @@ import unittest
 from pathlib import Path
 
 from profiles import COLUMNS, Profile
-from subjects import EMULATOR, MIB, PATIENCE, Case, main
+from subjects import EMULATOR, MIB, ON_MUSL, PATIENCE, Case, main
 
 EXHAUSTS_A_LIMIT = unittest.skipIf(os.environ.get("EBB_TEST_COVERAGE"),
                                    "gcov needs memory and file space at exit")
@@ -35,7 +35,9 @@ class Estimates(ProfileCase):
                                  ("descend", [1, 30, 0, 0])]:
             self.assertEqual([profile.total(column, function) for column in COLUMNS], values)
         self.assertEqual(profile.total("inuse_space", "main"), 10000)
-        self.assertEqual(profile.stack_of("keep")[-1].function, "_start")
+        # musl has no unwind tables, so a stack ends at its frame below main.
+        self.assertEqual(profile.stack_of("keep")[-2 if ON_MUSL else -1].function,
+                         "main" if ON_MUSL else "_start")
         self.assertEqual(max(len(stack) for stack, _ in profile.samples), 64)
 
     def test_a_grown_block_counts_as_the_size_asked_for(self) -> None:
@@ -214,7 +216,7 @@ class Mappings(ProfileCase):
         stack = self.profile().stack_of("leak_buffers")
         self.assertEqual([frame.function for frame in stack[:3]], ["leak_buffers", "serve", "main"])
         self.assertEqual(stack[0].file, str(program.resolve()))
-        self.assertIn("libc.so", stack[3].file)
+        self.assertIn("ld-musl" if ON_MUSL else "libc.so", stack[3].file)
         facts = subprocess.check_output(["readelf", "-Wnsl", program], text=True)
         self.assertIn(f"Build ID: {stack[0].build_id}\n", facts)
         (offset, address), = re.findall(r"LOAD +(\w+) (\w+) .* R E ", facts)

@@ -7,7 +7,7 @@ import re
 from pathlib import Path
 from xml.etree import ElementTree
 
-from subjects import INSTRUMENTED, MIB, Case, main
+from subjects import INSTRUMENTED, MIB, ON_MUSL, Case, main
 
 # Released names. Dashboards break if one changes.
 METRICS = """
@@ -139,6 +139,8 @@ class WhoseMalloc(Case):
             self.assertEqual(self.replaces(self.built(name), "close-stderr", preload=True), 1)
 
     def test_it_is_not_after_dlopen(self) -> None:
+        if ON_MUSL:
+            self.skipTest("musl cannot load static TLS late")
         self.assertEqual(self.replaces(self.built("asker-fixed"), self.built("libebbmalloc")), 0)
 
     def test_it_is_not_where_only_the_ebb_calls_are_linked(self) -> None:

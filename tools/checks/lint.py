@@ -79,11 +79,12 @@ def tidy_commands(build: Build, steps: int) -> Iterator[Command]:
         if ROOT / path in first:
             yield [*tidy, "-p", database, path]
         else:
-            # The examples and the consumers in tests/install are projects of their own.
+            # The examples and the consumers in tests/install are projects of their own, and
+            # tests/musl is no part of this build.
             language = ["-std=c11"] if path.suffix == ".c" else [
                 "-std=c++17", "-fsized-deallocation"]
             yield [*tidy, path, "--", "-D_GNU_SOURCE", f"-I{ROOT}/include", f"-I{ROOT}/lib",
-                   *language]
+                   f"-I{ROOT}/tests/faults/harness", *language]
 
 
 def check_tidiness(build: Build, steps: int, report: Report) -> None:

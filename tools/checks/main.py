@@ -9,6 +9,7 @@ import aarch64
 import distros
 import line_coverage
 import lint
+import musl
 from builds import CLANG, Build
 from report import BUILDS, ROOT, Report, run
 
@@ -68,6 +69,7 @@ MODES: dict[str, list[Stage]] = {
             ("compare", compare)],
     "lint": linted(lint.THOROUGH),
     "aarch64": [("aarch64", aarch64.check)],
+    "musl": [("musl", musl.check)],
     "distros": [(release.name, release.check) for release in distros.RELEASES],
     "packages": [("packages", packages)],
     "programs": [("programs", programs)],

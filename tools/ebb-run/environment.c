@@ -3,9 +3,11 @@
 #include <errno.h>
 #include <stdlib.h>
 #include <string.h>
+#include <sys/utsname.h>
 #include <unistd.h>
 
 #include "base/options.h"
+#include "inspect.h"
 #include "message.h"
 
 enum end { FRONT, BACK };
@@ -20,18 +22,26 @@ static void add_to_list(const char *variable, enum end end, char separator, cons
     free(list);
 }
 
+static const char *last_name(const char *path) {
+    const char *const slash = strrchr(path, '/');
+    return slash ? slash + 1 : path;
+}
+
+/* Returns a new string: a path that is absolute, made from one that may start at this program. */
+static char *locate(const char *library) {
+    if (library[0] == '/')
+        return format_string("%s", library);
+    char *const self = realpath("/proc/self/exe", NULL);
+    if (!self)
+        give_up("cannot find %s without /proc/self/exe: %s", last_name(library), strerror(errno));
+    char *const path = format_string("%.*s%s", (int)(last_name(self) - self), self, library);
+    free(self);
+    return path;
+}
+
 /* Returns a new string: the absolute path of the library's folder. */
 static char *find_folder(const char *library, const char *name) {
-    char *path = NULL;
-    if (library[0] == '/') {
-        path = format_string("%s", library);
-    } else {
-        char *const self = realpath("/proc/self/exe", NULL);
-        if (!self)
-            give_up("cannot find %s without /proc/self/exe: %s", name, strerror(errno));
-        path = format_string("%.*s%s", (int)(basename(self) - self), self, library);
-        free(self);
-    }
+    char *const path = locate(library);
     if (access(path, R_OK) != 0)
         give_up("cannot read %s: %s", path, strerror(errno));
     path[strlen(path) - strlen(name)] = '\0';
@@ -43,7 +53,7 @@ static char *find_folder(const char *library, const char *name) {
 }
 
 void preload(const char *library) {
-    const char *const name = basename(library);
+    const char *const name = last_name(library);
     char *const folder = find_folder(library, name);
     /* The loader has no quoting. It splits LD_PRELOAD at spaces and colons, and LD_LIBRARY_PATH
      * at semicolons and colons, and expands $ in both. */
@@ -59,6 +69,24 @@ void preload(const char *library) {
                 folder);
     }
     free(folder);
+}
+
+static bool preload_from_other_build(const char *name) {
+    struct utsname system = {0};
+    uname(&system);
+    char *const library = format_string("../lib/%s-" OTHER_SYSTEM "/%s", system.machine, name);
+    char *const path = locate(library);
+    const bool exists = access(path, F_OK) == 0;
+    if (exists)
+        preload(path);
+    free(path);
+    free(library);
+    return exists;
+}
+
+bool preload_other_build(const char *library) {
+    preload_from_other_build("ebbmalloc/libebbmalloc-bridge.so");
+    return preload_from_other_build(last_name(library));
 }
 
 static uint64_t physical_memory(void) {

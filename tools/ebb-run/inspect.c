@@ -45,11 +45,11 @@ static bool is_named(struct image image, const ElfW(Shdr) * names, const ElfW(Sy
            memcmp(image.bytes + offset, name, size) == 0;
 }
 
+/* Returns `found` if they show nothing worse. */
 static enum obstacle inspect_symbols(struct image image, const ElfW(Shdr) * table,
-                                     const ElfW(Shdr) * names) {
+                                     const ElfW(Shdr) * names, enum obstacle found) {
     static const char *const runtimes[] = {"__asan_init", "__hwasan_init", "__lsan_init",
                                            "__msan_init", "__tsan_init"};
-    enum obstacle found = OBSTACLE_NONE;
     ElfW(Sym) symbol;
     for (uint64_t i = 0; i < table->sh_size / sizeof symbol &&
                          read_entry(image, table->sh_offset, i, &symbol, sizeof symbol);
@@ -63,13 +63,22 @@ static enum obstacle inspect_symbols(struct image image, const ElfW(Shdr) * tabl
     return found;
 }
 
-static bool lacks_loader(struct image image, const ElfW(Ehdr) * header) {
+static enum obstacle inspect_loader(struct image image, const ElfW(Ehdr) * header) {
+    static const char musl[] = "/ld-musl-";
     ElfW(Phdr) segment;
-    for (uint32_t i = 0; i < header->e_phnum; i++)
-        if (!read_entry(image, header->e_phoff, i, &segment, sizeof segment) ||
-            segment.p_type == PT_INTERP)
-            return false;
-    return true;
+    for (uint32_t i = 0; i < header->e_phnum; i++) {
+        if (!read_entry(image, header->e_phoff, i, &segment, sizeof segment))
+            return OBSTACLE_NONE;
+        if (segment.p_type != PT_INTERP)
+            continue;
+        if (segment.p_offset > image.size || segment.p_filesz > image.size - segment.p_offset)
+            return OBSTACLE_NONE;
+        const bool is_musl =
+            memmem(image.bytes + segment.p_offset, segment.p_filesz, musl, sizeof musl - 1);
+        return strcmp(is_musl ? "musl" : "glibc", OTHER_LIBC) == 0 ? OBSTACLE_OTHER_LIBC
+                                                                   : OBSTACLE_NONE;
+    }
+    return OBSTACLE_STATIC;
 }
 
 static enum obstacle inspect_elf(struct image image) {
@@ -80,16 +89,17 @@ static enum obstacle inspect_elf(struct image image) {
     if (header.e_ident[EI_CLASS] != __ehdr_start.e_ident[EI_CLASS] ||
         header.e_machine != __ehdr_start.e_machine)
         return OBSTACLE_FOREIGN;
-    if (lacks_loader(image, &header))
-        return OBSTACLE_STATIC;
+    const enum obstacle of_loader = inspect_loader(image, &header);
+    if (of_loader == OBSTACLE_STATIC)
+        return of_loader;
     ElfW(Shdr) table;
     ElfW(Shdr) names;
     for (uint32_t i = 0; i < header.e_shnum; i++)
         if (read_entry(image, header.e_shoff, i, &table, sizeof table) &&
             table.sh_type == SHT_DYNSYM &&
             read_entry(image, header.e_shoff, table.sh_link, &names, sizeof names))
-            return inspect_symbols(image, &table, &names);
-    return OBSTACLE_NONE;
+            return inspect_symbols(image, &table, &names, of_loader);
+    return of_loader;
 }
 
 /* Whether the kernel would have the loader run the file in secure mode. */

@@ -66,6 +66,7 @@ static const struct {
     [OBSTACLE_FOREIGN] = {"is built for another architecture", false},
     [OBSTACLE_SANITIZER] = {"is built with a sanitizer, which must keep malloc", false},
     [OBSTACLE_OWN_MALLOC] = {"defines its own malloc", false},
+    [OBSTACLE_OTHER_LIBC] = {"uses " OTHER_LIBC ", and no build for that is installed", false},
 };
 
 static _Noreturn void print_and_exit(const char *text) {
@@ -147,10 +148,12 @@ int main(int count, char **words) {
 
     const enum obstacle obstacle = inspect(command[0]);
     if (obstacles[obstacle].harmless) {
-        preload(EBB_BRIDGE);
+        if (EBB_HAS_BRIDGE)
+            preload(EBB_BRIDGE);
         preload(EBB_LIBRARY);
     }
-    if (obstacles[obstacle].reason)
+    const bool is_overcome = obstacle == OBSTACLE_OTHER_LIBC && preload_other_build(EBB_LIBRARY);
+    if (obstacles[obstacle].reason && !is_overcome)
         complain("cannot preload ebbmalloc: %s %s; running it as it is", command[0],
                  obstacles[obstacle].reason);
 

@@ -29,14 +29,11 @@ static void *allocate_and_find(const char *name) {
 
 /* No test creates a file with this library loaded, so the mode is not passed on. */
 WRAP(int, open, (const char *path, int flags, ...), path, flags, 0)
-WRAP(int, open64, (const char *path, int flags, ...), path, flags, 0)
 WRAP(int, openat, (int at, const char *path, int flags, ...), at, path, flags, 0)
 WRAP(ssize_t, read, (int fd, void *buffer, size_t size), fd, buffer, size)
 WRAP(int, close, (int fd), fd)
 WRAP(void *, mmap, (void *at, size_t size, int access, int flags, int fd, off_t offset), at, size,
      access, flags, fd, offset)
-WRAP(void *, mmap64, (void *at, size_t size, int access, int flags, int fd, off64_t offset), at,
-     size, access, flags, fd, offset)
 WRAP(int, munmap, (void *at, size_t size), at, size)
 WRAP(int, mprotect, (void *at, size_t size, int access), at, size, access)
 WRAP(int, madvise, (void *at, size_t size, int advice), at, size, advice)
@@ -48,3 +45,9 @@ WRAP(int, pthread_setspecific, (pthread_key_t key, const void *value), key, (voi
 WRAP(int, pthread_create,
      (pthread_t * thread, const pthread_attr_t *attributes, void *(*body)(void *), void *argument),
      thread, attributes, body, argument)
+
+#ifdef __GLIBC__
+WRAP(int, open64, (const char *path, int flags, ...), path, flags, 0)
+WRAP(void *, mmap64, (void *at, size_t size, int access, int flags, int fd, off64_t offset), at,
+     size, access, flags, fd, offset)
+#endif

@@ -128,6 +128,32 @@ static void choose_case(int count, char **arguments, char **environment) {
 static void (*const before_constructors)(int, char **, char **)
     __attribute__((used, section(".preinit_array"))) = choose_case;
 
+#ifndef __GLIBC__
+
+typedef void start_hook(int count, char **arguments, char **environment);
+extern start_hook *const __preinit_array_start[], *const __preinit_array_end[];
+
+/* musl ignores .preinit_array, and passes a constructor nothing. The kernel has put the number of
+ * arguments, the arguments and a NULL just below the environment. */
+void run_preinit_array(void) {
+    static bool has_run;
+    if (has_run)
+        return;
+    has_run = true;
+    char **const end = environ - 1;
+    int count = 0;
+    while ((intptr_t)end[-count - 1] != count)
+        count++;
+    for (start_hook *const *hook = __preinit_array_start; hook != __preinit_array_end; hook++)
+        (*hook)(count, end - count, environ);
+}
+
+/* In a static program this comes before the heap's, which is linked later. */
+static void (*first_constructor)(void)
+    __attribute__((used, section(".init_array.00000"))) = run_preinit_array;
+
+#endif
+
 int main(int count, char **arguments) {
     if (count == 1) {
         for (const struct scenario *const *entry = __start_cases; entry != __stop_cases; entry++)

@@ -9,12 +9,21 @@
 #ifndef FAULTS_SCENARIO_H
 #define FAULTS_SCENARIO_H
 
+#include <features.h>
 #include <stdbool.h>
 #include <stddef.h>
 #include <stdint.h>
 
 #ifdef __cplusplus
 extern "C" {
+#endif
+
+#ifdef __GLIBC__
+#define GLIBC_IS_AT_LEAST(minor) (__GLIBC_MINOR__ >= (minor))
+#define ON_MUSL false
+#else
+#define GLIBC_IS_AT_LEAST(minor) false
+#define ON_MUSL true
 #endif
 
 #define KIB ((size_t)1 << 10)

@@ -1,0 +1,35 @@
+# What only a build with musl can test.
+if not musl or not override
+  subdir_done()
+endif
+
+# The white-box tests once more, from the same objects, in static programs.
+foreach name, runner : heap_runners
+  static_runner = executable(
+    name + '-static', link_args: ['-static', heap_objects.full_path()] + heap_seams,
+    objects: [runner.extract_all_objects(recursive: false)],
+    link_whole: heap_support, link_depends: heap_objects, dependencies: [cmocka_dep, static_urcu_dep],
+  )
+  foreach group : heap_programs[name]['groups']
+    test('static heap ' + group, static_runner, args: group, suite: 'heap', timeout: 300)
+  endforeach
+endforeach
+
+musl_library = executable(
+  'library', 'library.c', c_args: faults_c_args, include_directories: [faults_inc, lib_inc],
+  link_with: [faults_harness, ebbmalloc_static], dependencies: faults_deps,
+)
+test(
+  'musl library', faults_runner, args: ['quick', musl_library.full_path()],
+  depends: musl_library, suite: 'faults', timeout: 300,
+)
+
+test(
+  'installed for musl', find_program('python3'), args: ['-B', files('test_installed.py')],
+  depends: [ebb_run, ebb_ctl, installed_targets], suite: 'musl', timeout: 300,
+  env: {
+    'EBB_TEST_BUILD': meson.project_build_root(),
+    'EBB_TEST_CC': ' '.join(cc.cmd_array()),
+    'PYTHONPATH': meson.current_source_dir() / '..' / 'install',
+  },
+)
