@@ -73,8 +73,8 @@ class Crate(Case):
         refusal = self.cargo(self.project("greedy", PLUGIN), "build", status=101)
         self.assertIn("needs_default_features_false", refusal.stderr)
         self.cargo(self.project("plugin", PLUGIN, ", default-features = false"), "build")
-        done = run("python3", "-c", "import ctypes; print(ctypes.CDLL('./libplugin.so').live_mib())",
-                   cwd=self.scratch / "target" / "debug")
+        host = "import ctypes; print(ctypes.CDLL('./libplugin.so').live_mib())"
+        done = run("python3", "-c", host, cwd=self.scratch / "target" / "debug")
         self.assertEqual(done.stdout, "3\n")
 
     def test_a_vendored_copy_passes_the_crates_own_tests(self) -> None:

@@ -54,7 +54,8 @@ def programs(report: Report) -> None:
 
 
 def packages(report: Report) -> None:
-    report.check("packages", run([sys.executable, "-B", ROOT / "tests/install/test_packages.py"]))
+    for name in ("packages", "recipes"):
+        report.check(name, run([sys.executable, "-B", ROOT / f"tests/install/test_{name}.py"]))
 
 
 def linted(analyser_steps: int) -> list[Stage]:
