@@ -36,7 +36,10 @@ class Programs(Case):
         for peer in peers:
             run(*compiler, compiled, f"-l{peer}", "-pthread", "-o", program)
             self.assertRegex(" ".join(needed_libraries(program)), f"lib{peer}.so")
-            yield "peer", program, {}
+            # The checks follow jemalloc 5.3, which differs from its forerunner in small ways.
+            if peer != "jemalloc" or run("pkg-config", "--atleast-version=5.3", peer,
+                                         status=None).returncode == 0:
+                yield "peer", program, {}
             yield "ebbmalloc", program, PRELOAD
         for static in (list[str](), ["--static"]):
             flags = run("pkg-config", "--libs", *static, "ebbmalloc", env=self.found).stdout

@@ -95,6 +95,8 @@ class Installed(Case):
                                          env=self.env)
 
     def test_pkg_config_keeps_the_allocator_with_gold_too(self) -> None:
+        if not shutil.which("ld.gold"):
+            self.skipTest("gold is not installed")
         self.assert_on_ebbmalloc(self.compile("silent.c", ["ebbmalloc"], "-fuse-ld=gold"),
                                  env=self.env)
 
