@@ -40,7 +40,10 @@ PARTS: dict[str, tuple[Callable[[Contest], None], list[str]]] = {
     "small_pages": (programs.time_on_small_pages, ["ebb-measure"]),
     "workloads": (workloads.time_workloads, ["ebb-workloads"]),
 }
-# How the timed parts share what the others leave of the budget.
+# The first read no clock, so they can run beforehand on a busy machine.
+UNTIMED = ["memory", "servers", "counts"]
+GROUPS = {"untimed": UNTIMED, "timed": [part for part in PARTS if part not in UNTIMED]}
+# How the sampled parts share what the others leave of the budget.
 WEIGHTS = {"programs": 5, "small_pages": 1, "workloads": 4}
 MANY_SHARDS = "shards=64"  # what a host with 64 cores gets
 SELF = "self"
@@ -101,7 +104,7 @@ def parse_arguments() -> argparse.Namespace:
     add("--options", action="append", metavar="EBB_OPTIONS",
         help=f"also measure ours with these options; default without --only: {MANY_SHARDS}")
     add("--only", type=comma_list, action="extend", metavar="PARTS",
-        help="run only these of: " + ",".join(PARTS))
+        help="run only these of: " + ", ".join([*PARTS, *GROUPS]))
     add("--filter", type=pattern, default="", metavar="REGEX",
         help="run only the cases, programs and scenarios whose names match")
     length = parser.add_mutually_exclusive_group()
@@ -129,7 +132,9 @@ def parse_arguments() -> argparse.Namespace:
     builds = dict(arguments.against)
     if clash := [name for name in builds if name == OURS or name in peers]:
         parser.error(f"--against: the name {clash[0]!r} is taken")
-    check("--only", arguments.only or [], PARTS)
+    check("--only", arguments.only or [], [*PARTS, *GROUPS])
+    if arguments.only:
+        arguments.only = [part for name in arguments.only for part in GROUPS.get(name, [name])]
     check("--without", arguments.without, [*peers, "system"])
     check("--with", arguments.chosen or [], peers)
     if arguments.chosen:

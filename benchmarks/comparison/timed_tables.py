@@ -53,8 +53,12 @@ def summary(results: Results) -> str:
         return ""
 
     def losses(what: str, found: list[Standing], limit: float) -> list[str]:
+        def likely(each: Standing) -> bool:
+            return each.time.value > limit and not each.time.above(limit)
+
         return [f"- {what} whose interval lies wholly above {limit:.2f}: "
-                f"{named(found, lambda each: each.time.above(limit))}."] if found else []
+                f"{named(found, lambda each: each.time.above(limit))}. "
+                f"Measured above it, but less surely: {named(found, likely)}."] if found else []
 
     return paragraphs(
         table(["Group", "Cases", "Time over the fastest peer's", "Peak over the leanest peer's"],
@@ -83,7 +87,10 @@ def verdicts(results: Results, part: str, cases: Sequence[Case],
         pair = [OURS, found.rival] if found else [OURS]
         sizes = peaks(case)
         counted = [f"{calls[name][each]:,}" for each in pair if each in calls.get(name, {})]
-        return [name, f"{ours['seconds'] * 1000:.0f}", found.time.show() if found else ABSENT,
+        # Two rounds give an interval too wide to say anything.
+        ratio = ABSENT if not found else (found.time.show() if len(ours["samples"]) > 2
+                                          else f"{found.time.value:.2f}")
+        return [name, f"{ours['seconds'] * 1000:.0f}", ratio,
                 found.rival if found else ABSENT,
                 *(over(other, theirs.get(name)) for other, theirs in others.items()),
                 " / ".join(f"{sizes[each].value / 1024:.0f}" for each in (OURS, "glibc")
