@@ -143,11 +143,11 @@ class Leaks(ReadingCase):
         self.assertEqual(self.stats(pid)["options"], before)
         return report
 
-    def test_it_names_the_leak_of_a_c_server_and_not_its_cache(self) -> None:
+    def test_it_names_the_leak_of_a_c_server_and_not_its_caches(self) -> None:
         report = self.leaks(self.serve("leaking", "leak"))
         self.assertRegex(report, r"growing:\n\n .*iB/s  remember_session\b.* about \d{3} bytes\n"
                                  r" +from main\b")
-        self.assertNotIn("replace_entry", report)
+        self.assertNotIn("replace_", report)
 
     def test_it_names_the_leak_of_a_cxx_server(self) -> None:
         self.assertRegex(self.leaks(self.serve("leaking-cxx")),
@@ -182,7 +182,7 @@ class Leaks(ReadingCase):
         pid = self.serve("leaking", "leak")
         self.ctl("set", pid, "profile=on,profile_rate=1")
         eventually(lambda: "remember_session" in self.ctl("top", pid))
-        self.assertRegex(self.ctl("top", pid), r"remember_session \(leaking\.c:32 in copy_cookie\)")
+        self.assertRegex(self.ctl("top", pid), r"remember_session \(leaking\.c:42 in copy_cookie\)")
 
 
 if __name__ == "__main__":

@@ -53,6 +53,15 @@ static bool keeps_growing(const struct series *series, double least) {
            floor_of(series, 2, 4) - floor_of(series, 0, 4) >= rise / 10;
 }
 
+/* The most that it has lost from one look to the next. */
+static double largest_drop(const struct series *series) {
+    double drop = 0;
+    for (size_t i = 1; i < series->count; i++)
+        if (series->values[i - 1] - series->values[i] > drop)
+            drop = series->values[i - 1] - series->values[i];
+    return drop;
+}
+
 static struct series series_of_part(const struct record *record, enum part part) {
     struct series series = {.count = record->count};
     for (size_t i = 0; i < record->count; i++)
@@ -87,6 +96,7 @@ struct suspect {
     const struct stack *stack;
     double rise, block_bytes;
     bool is_borne_out; /* the heap has that much more in blocks of its size */
+    bool has_shrunk;
 };
 
 struct suspects {
@@ -114,13 +124,16 @@ static struct suspects find_suspects(const struct record *record, double heap_ri
             block_bytes < record->finest_rate ? block_bytes / record->finest_rate : 1;
         if (rise > 0 && block_bytes <= LARGEST_PADDED_BLOCK)
             suspects.moved += rise * sampled;
-        /* With few samples a stack grows in steps, so less is asked of it than of the heap. */
-        if (rise <= 0 || rise < heap_rise * LEAST_SHARE ||
-            floor_of(&series, 3, 4) <= floor_of(&series, 1, 4))
+        /* With few samples a stack grows in steps, so less is asked of it than of the heap. One
+         * that replaces old blocks rises at first, and then only varies with the sampling. */
+        const double late_rise = floor_of(&series, 3, 4) - floor_of(&series, 1, 4);
+        const double drop = largest_drop(&series);
+        if (rise <= 0 || rise < heap_rise * LEAST_SHARE || late_rise < rise / 4 ||
+            late_rise <= drop)
             continue;
         const struct series alike = series_of_size(record, block_bytes);
         suspects.items[suspects.count++] =
-            (struct suspect){stack, rise, block_bytes, rise_of(&alike) >= rise / 2};
+            (struct suspect){stack, rise, block_bytes, rise_of(&alike) >= rise / 2, drop > 0};
         suspects.rise += rise;
     }
     qsort(suspects.items, suspects.count, sizeof(struct suspect), compare_suspects);
@@ -143,13 +156,14 @@ static void print_suspects(const struct record *record, const struct suspects *s
                            double heap_rise, double seconds) {
     /* If they claim far more than the heap has gained, some only replace older blocks. */
     const bool has_doubt = suspects->rise > 1.5 * heap_rise;
-    bool is_choosy = false;
+    bool any_is_borne_out = false;
     double claimed = 0;
     size_t shown = 0;
     for (size_t i = 0; i < suspects->count; i++)
-        is_choosy |= has_doubt && suspects->items[i].is_borne_out;
+        any_is_borne_out |= suspects->items[i].is_borne_out;
     for (size_t i = 0; i < suspects->count && shown < SHOWN_STACKS; i++) {
-        if (is_choosy && !suspects->items[i].is_borne_out)
+        if (any_is_borne_out && !suspects->items[i].is_borne_out &&
+            (has_doubt || suspects->items[i].has_shrunk))
             continue;
         if (shown++ == 0)
             puts("These stacks keep growing:");

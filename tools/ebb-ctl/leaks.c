@@ -10,8 +10,8 @@
 #include "output.h"
 
 /* The rate follows the process's pace, so that a quiet one gives enough samples and a busy one
- * spends under a percent of a core on them. */
-#define SAMPLES_PER_SECOND 1000
+ * spends little time on them. */
+#define SAMPLES_PER_SECOND 4000
 #define FIRST_RATE (64.0 * KIB)
 #define FINEST_RATE (4.0 * KIB)
 #define COARSEST_RATE (4.0 * MIB)
