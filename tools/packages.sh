@@ -6,6 +6,9 @@
 # shellcheck disable=SC2034  # read by the scripts that source this one
 build_packages=(gcc libc6-dev liburcu-dev meson ninja-build pkgconf zlib1g-dev)
 
+# shellcheck disable=SC2034
+musl_packages=(bzip2 linux-libc-dev musl-tools xz-utils)
+
 # Runs as root. Debian starts a server when it installs one, and again at every boot; the tests
 # start their own, so neither may happen.
 install_without_services() {

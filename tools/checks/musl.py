@@ -2,6 +2,7 @@
 from its source packages."""
 
 import shutil
+import sys
 from pathlib import Path
 
 from archive import Archive, configured_mirror
@@ -85,3 +86,12 @@ pkg_config_libdir = '{HOME}'
 def check(report: Report) -> None:
     if prepare(report):
         BUILD.compile_and_test(report)
+
+
+def build_library(report: Report) -> bool:
+    return prepare(report) and BUILD.configure(report) and report.require(
+        "musl: compile", run(["meson", "compile", "-C", BUILD.folder, "ebbmalloc:shared_library"]))
+
+
+if __name__ == "__main__":
+    sys.exit(not build_library(Report()))
