@@ -3,15 +3,16 @@ ebb_ctl_sources = ebb_ctl_support + files(
   'commands.c', 'excuses.c', 'main.c', 'metrics.c', 'proof.c', 'save.c', 'search.c', 'talk.c',
   'watch.c',
 )
-http_dep = dependency('libmicrohttpd', version: '>=0.9.71', required: false)
+# Where liburcu had to be built, the system's libraries are for another C library. No name finds none.
+http_dep = dependency(builds_urcu ? '' : 'libmicrohttpd', version: '>=0.9.71', required: false)
 if http_dep.found()
   ebb_ctl_sources += files('export.c', 'guests.c')
 else
   message('libmicrohttpd was not found, so ebb-ctl is built without its export command')
 endif
 
-zlib_dep = dependency('zlib', required: false)
-dwarf_dep = dependency('libdw', required: false)
+zlib_dep = dependency(builds_urcu ? '' : 'zlib', required: false)
+dwarf_dep = dependency(builds_urcu ? '' : 'libdw', required: false)
 reader_sources = files('names.c', 'pprof.c', 'rust.c', 'sources.c', 'stacks.c')
 reader_inc = include_directories('.')
 if zlib_dep.found()
