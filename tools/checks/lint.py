@@ -44,13 +44,12 @@ def check_style(report: Report) -> None:
     report.check("flake8", run(["flake8", *python]))
     # A run for each folder, because modules in different ones may share a name.
     typed = [path for path in python
-             if path.parts[0] != "tests" or path.parts[1] in ("install", "report")
-             or (path.parts[1] == "control" and not path.name.startswith("test_"))]
+             if path.parent != Path("tests/control") or not path.name.startswith("test_")]
     for folder in sorted({path.parent for path in typed}):
         report.check(f"mypy {folder}", run(
             ["mypy", "--strict", "--scripts-are-modules", "--cache-dir", BUILDS / "mypy",
              *(path for path in typed if path.parent == folder)],
-            {"MYPYPATH": "tests/report"} if folder == Path("tests/control") else {}))
+            {"MYPYPATH": "tests/report:tests/install"} if folder.parts[:1] == ("tests",) else {}))
     check_rust(report)
 
 

@@ -7,6 +7,7 @@ from functools import partial
 
 import aarch64
 import distros
+import layers
 import line_coverage
 import lint
 import musl
@@ -67,6 +68,7 @@ MODES: dict[str, list[Stage]] = {
     "quick": tested(QUICK_RELEASE, TSAN),
     "all": [*linted(lint.BRIEF),
             *tested(RELEASE, TSAN, DEBUG, ASAN, CLANG_RELEASE, CLANG_TSAN),
+            ("layers", partial(layers.check, DEBUG)),
             ("compare", compare)],
     "lint": linted(lint.THOROUGH),
     "aarch64": [("aarch64", aarch64.check)],
