@@ -79,11 +79,11 @@ def tidy_commands(build: Build, steps: int) -> Iterator[Command]:
             yield [*tidy, "-p", database, path]
         else:
             # The examples and the consumers in tests/install are projects of their own, and
-            # tests/musl is no part of this build.
+            # the programs for musl are no part of this build.
             language = ["-std=c11"] if path.suffix == ".c" else [
                 "-std=c++17", "-fsized-deallocation"]
             yield [*tidy, path, "--", "-D_GNU_SOURCE", f"-I{ROOT}/include", f"-I{ROOT}/lib",
-                   f"-I{ROOT}/tests/faults/harness", *language]
+                   f"-I{ROOT}/benchmarks", f"-I{ROOT}/tests/faults/harness", *language]
 
 
 def check_tidiness(build: Build, steps: int, report: Report) -> None:
