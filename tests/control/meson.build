@@ -41,8 +41,10 @@ control_programs = [
 ]
 if can_preload
   control_programs += [
-    ebbmalloc_shared, ebb_run, executable('leaking', 'leaking.c', c_args: plain_args),
+    ebbmalloc_shared, executable('leaking', 'leaking.c', c_args: plain_args),
   ]
+  # Its tests run the system's programs, which this build may not be for.
+  control_programs += builds_urcu ? [] : [ebb_run]
   if add_languages('cpp', native: false, required: false)
     control_programs += executable('leaking-cxx', 'leaking.cc', dependencies: threads_dep)
   endif
