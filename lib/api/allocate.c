@@ -92,64 +92,57 @@ void *ebb_persist(void *(*attempt)(struct request *request, void *context), stru
 
 struct order {
     struct cache *cache;
-    size_t slack; /* wanted on top of the size, but not worth reclaiming for */
     uint32_t class;
     size_t moved;
 };
 
 static void *attempt_small(struct request *request, void *context) {
     struct order *const order = context;
-    if (LIKELY(order->cache))
-        return ebb_cache_take(order->cache, order->class, request, &order->moved);
-    void *block = NULL;
-    ebb_central_refill(&(struct refill){.class = order->class, .slots = &block, .count = 1},
-                       request);
-    return block;
+    return ebb_cache_take(order->cache, order->class, request, &order->moved);
 }
 
 static void *attempt_run(struct request *request, void *context) {
     (void)context;
-    if (request->size > MAX_RUN_BYTES || request->alignment > MAX_RUN_ALIGNMENT)
+    if (request->size > longest_run() || request->alignment > MAX_RUN_ALIGNMENT)
         return ebb_large_take(request);
     return ebb_spares_take_block(request);
 }
 
 static void *allocate_small(struct order *order, size_t size, size_t alignment) {
     struct request request = {0};
-    size = min_size(size + order->slack, MAX_SMALL_BYTES);
     order->class = class_of_aligned(size, alignment);
-    void *const block = ebb_persist(attempt_small, &request, order, order->slack == 0);
-    return block ? hand_out(block, size) : NULL;
+    void *const block = ebb_persist(attempt_small, &request, order, true);
+    return block ? hand_out(ebb_secret, block, order->class) : NULL;
 }
 
 static struct run *allocate_run(struct order *order, size_t size, size_t alignment, bool zeros,
                                 bool sampled) {
-    const size_t asked = size;
-    size = align_up(max_size(size + order->slack, MIN_RUN_BYTES), PAGE_BYTES);
     /* A block that is aligned to a page may get a guard page, where no tag could be read. */
-    struct request request = {
-        .size = size <= MAX_SPARE_BYTES ? ebb_spares_round(size) : size,
-        .alignment = max_size(alignment, PAGE_BYTES),
-        .shard = order->cache ? order->cache->home : 0,
-        .purpose =
-            alignment >= PAGE_BYTES ? PURPOSE_PINNABLE : (uint8_t)ebb_density_purpose(size, zeros),
-        .for_bin = !sampled && size <= MAX_BINNED_BYTES && alignment < PAGE_BYTES,
-        .for_zeros = zeros};
-    request.slack = request.size - asked;
-    struct run *const run = ebb_persist(attempt_run, &request, order, order->slack == 0);
+    const bool is_paged = alignment > CACHE_LINE;
+    const uint8_t band = band_of(max_size(size, MIN_RUN_BYTES), zeros || is_paged);
+    struct request request = {.size = is_paged && (size > MIB || alignment > PAGE_BYTES)
+                                          ? align_up(max_size(size, MIN_RUN_BYTES), PAGE_BYTES)
+                                          : ebb_spares_round(size),
+                              .alignment = max_size(alignment, PAGE_BYTES),
+                              .shard = order->cache ? order->cache->home : 0,
+                              .purpose =
+                                  is_paged ? PURPOSE_PINNABLE : (uint8_t)ebb_density_purpose(band),
+                              .band = band,
+                              .for_bin = !sampled && size <= MAX_BINNED_BYTES && !is_paged,
+                              .for_zeros = zeros};
+    request.slack = request.size - size;
+    struct run *const run = ebb_persist(attempt_run, &request, order, true);
     if (!run)
         return NULL;
     order->moved = run->size;
-    unpoison(run->start, run->size);
-    if (zeros && request.dirty_from < size)
-        ebb_pages_clear(run, request.dirty_from, min_size(request.dirty_to, size));
-    if (zeros || !run_is_binned(run))
-        return run;
-    if (order->cache)
-        bin_of_class(order->cache, class_of_size(run->size))->last_was_miss = true;
-    /* Memory that has been used before may bear an old tag. */
-    if (request.dirty_from < request.dirty_to)
-        hand_out(run->start, run->size);
+    unpoison(run_block(run), run_usable(run));
+    if (zeros && request.dirty_from < run->offset + size) {
+        unpoison(run->start, run->offset);
+        ebb_pages_clear(run, band, request.dirty_from,
+                        min_size(request.dirty_to, run->offset + size));
+    }
+    if (!zeros && order->cache && run_is_binned(run))
+        bin_of_class(order->cache, map_unit(run->start)->class)->last_was_miss = true;
     return run;
 }
 
@@ -161,7 +154,7 @@ static COLD void *allocate_sampled(struct order *order, size_t size, size_t alig
         struct run *const run = allocate_run(order, size, alignment, zeros, true);
         if (run)
             run->sample = ebb_sample(size, caller);
-        return run ? run->start : NULL;
+        return run ? run_block(run) : NULL;
     }
     struct prefix *const prefix = allocate_small(order, whole + sizeof *prefix, MIN_ALIGNMENT);
     if (!prefix)
@@ -172,7 +165,7 @@ static COLD void *allocate_sampled(struct order *order, size_t size, size_t alig
 }
 
 static COLD void *allocate_beside_fork(size_t size, size_t alignment) {
-    void *const block = ebb_side_take(size, alignment, true);
+    void *const block = ebb_limits_would_allow(size) ? ebb_side_take(size, alignment) : NULL;
     if (!block)
         errno = ENOMEM;
     return block;
@@ -180,16 +173,16 @@ static COLD void *allocate_beside_fork(size_t size, size_t alignment) {
 
 enum sampling { SAMPLE_IF_DUE, SAMPLE_NOW };
 
-static void *allocate(size_t size, size_t slack, size_t alignment, bool zeros,
-                      enum sampling sampling, const void *caller) {
+static void *allocate(size_t size, size_t alignment, bool zeros, enum sampling sampling,
+                      const void *caller) {
     if (UNLIKELY(size > MAX_BLOCK_BYTES || alignment > MAX_BLOCK_BYTES)) {
         errno = ENOMEM;
         return NULL;
     }
     gate_pass *const pass = gate_enter();
     if (UNLIKELY(!pass))
-        return allocate_beside_fork(size + slack, alignment);
-    struct order order = {.cache = ebb_call_begin(), .slack = slack};
+        return allocate_beside_fork(size, alignment);
+    struct order order = {.cache = ebb_call_begin()};
     void *block = NULL;
     if (sampling == SAMPLE_NOW || ebb_sample_is_due(size)) {
         block = allocate_sampled(&order, size, alignment, zeros, caller);
@@ -197,7 +190,7 @@ static void *allocate(size_t size, size_t slack, size_t alignment, bool zeros,
         block = allocate_small(&order, size, alignment);
     } else {
         const struct run *const run = allocate_run(&order, size, alignment, zeros, false);
-        block = run ? run->start : NULL;
+        block = run ? run_block(run) : NULL;
     }
     ebb_call_end(caller, order.moved);
     gate_leave(pass);
@@ -207,16 +200,12 @@ static void *allocate(size_t size, size_t slack, size_t alignment, bool zeros,
 }
 
 static NOINLINE void *allocate_slowly(size_t size, size_t alignment, const void *caller) {
-    return allocate(size, 0, alignment, false, SAMPLE_IF_DUE, caller);
+    return allocate(size, alignment, false, SAMPLE_IF_DUE, caller);
 }
 
 /* Only for sizes above the classes: calloc clears small blocks itself. */
 void *ebb_allocate_zeros(size_t size, const void *caller) {
-    return allocate(size, 0, MIN_ALIGNMENT, true, SAMPLE_IF_DUE, caller);
-}
-
-void *ebb_allocate_with_slack(size_t size, size_t slack, const void *caller) {
-    return allocate(size, slack, MIN_ALIGNMENT, false, SAMPLE_IF_DUE, caller);
+    return allocate(size, MIN_ALIGNMENT, true, SAMPLE_IF_DUE, caller);
 }
 
 static void *attend_inside_gate(size_t size, uint32_t class, void *block, size_t alignment,
@@ -228,13 +217,13 @@ static void *attend_inside_gate(size_t size, uint32_t class, void *block, size_t
         ebb_call_begin();
         ebb_call_end(caller, 0);
     }
-    hand_out(block, ebb_classes[class].size);
+    hand_out(ebb_secret, block, class);
     if (cache_attention(cache) & ATTENTION_WATCHING)
         ebb_watch(cache, caller);
     if (!ebb_sample_is_due(size))
         return block;
     ebb_free_slowly(block);
-    return allocate(size, 0, alignment, false, SAMPLE_NOW, caller);
+    return allocate(size, alignment, false, SAMPLE_NOW, caller);
 }
 
 static NOINLINE void *attend_fully(size_t size, uint32_t class, void *block, size_t alignment,
@@ -249,7 +238,7 @@ static NOINLINE void *attend_fully(size_t size, uint32_t class, void *block, siz
     /* The watch and the profiler can wait until the fork is over. */
     return !(cache_attention(cache) & ATTENTION_CLOSED) ||
                    ebb_cache_settle(cache, bin_of_class(cache, class))
-               ? hand_out(block, ebb_classes[class].size)
+               ? hand_out(ebb_secret, block, class)
                : allocate_slowly(size, alignment, caller);
 }
 
@@ -261,7 +250,7 @@ static ALWAYS_INLINE void *allocate_paged(struct cache *cache, size_t size, size
         return allocate_slowly(size, alignment, caller);
     if (UNLIKELY(attention_after_store(cache)))
         return attend_fully(size, class, block, alignment, caller);
-    return hand_out(block, size);
+    return hand_out(ebb_secret, block, class);
 }
 
 /* The bins of runs and of page-aligned blocks are looked at here, which keeps their sizes out of
@@ -281,7 +270,7 @@ void *ebb_allocate(size_t size, size_t alignment, const void *caller) {
             continue;
         if (UNLIKELY(attention_after_store(cache)))
             return attend_fully(size, class, block, alignment, caller);
-        return hand_out(block, ebb_classes[class].size);
+        return hand_out(ebb_secret, block, class);
     }
     return allocate_slowly(size, alignment, caller);
 }
@@ -294,5 +283,5 @@ void *ebb_attend(size_t size, void *block, size_t alignment, const void *caller)
         ((attention & ATTENTION_WATCHING) && !watch_can_wait(ebb_thread_cache)))
         return attend_fully(size, class_of_size(size), block, alignment, caller);
     sampler.gap -= sampling ? size : 0;
-    return hand_out(block, size);
+    return hand_out(ebb_secret, block, class_of_size(size));
 }

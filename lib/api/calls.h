@@ -29,9 +29,12 @@ static ALWAYS_INLINE void *call_calloc(size_t count, size_t size) {
 /* `alignment` is a power of two. */
 static ALWAYS_INLINE void *allocate_aligned(size_t alignment, size_t size) {
     alignment = max_size(alignment, MIN_ALIGNMENT);
-    if (UNLIKELY(size > MAX_SMALL_BYTES || alignment >= PAGE_BYTES))
-        return ebb_allocate(size, alignment, CALLER);
-    return fast_allocate(align_up(max_size(size, 1), alignment), alignment, CALLER);
+    const size_t rounded = align_up(max_size(size, 1), alignment);
+    if (UNLIKELY(size > MAX_SMALL_BYTES))
+        return ebb_allocate(size, alignment_for(size, alignment), CALLER);
+    if (UNLIKELY(alignment_for(rounded, alignment) >= PAGE_BYTES))
+        return ebb_allocate(size, max_size(alignment, PAGE_BYTES), CALLER);
+    return fast_allocate(rounded, alignment, CALLER);
 }
 
 static ALWAYS_INLINE void *call_aligned_alloc(size_t alignment, size_t size) {

@@ -8,6 +8,7 @@
 #include "base/text.h"
 #include "control/service.h"
 #include "pages/large.h"
+#include "pages/region.h"
 #include "reclaim/reclaim.h"
 #include "report/profile.h"
 #include "report/render.h"
@@ -16,11 +17,8 @@
 #define WRITE_BUFFER_BYTES 1024
 
 bool ebb_owns(const void *address) {
-    bool is_mapped = false;
-    if (ebb_is_plainly_ours(address) || ebb_pages_contain(address))
-        return true;
-    ebb_large_locate(address, &is_mapped);
-    return is_mapped;
+    return ebb_is_plainly_ours(address) || ebb_regions_contain(address) ||
+           ebb_large_locate(address) != PLACE_FOREIGN;
 }
 
 /* For calls that need no cache. */
@@ -49,7 +47,7 @@ void *ebb_defrag(void *block) {
         ebb_cache_flush_class(cache, class);
     void *const moved = ebb_central_find_denser(block);
     if (moved) {
-        memcpy(hand_out(moved, identity.usable), block, identity.usable);
+        memcpy(hand_out(ebb_secret, moved, class), block, identity.usable);
         mark_free(block, tag_of(ebb_secret, block), identity.usable);
         ebb_central_dissolve(class, &(void *){block}, 1);
     }
@@ -102,7 +100,7 @@ void ebb_stats_get(struct ebb_stats *stats, size_t size) {
 }
 
 bool ebb_stats_class(size_t index, struct ebb_class_stats *stats, size_t size) {
-    if (index >= PROGRAM_CLASSES)
+    if (index >= REPORTED_CLASSES)
         return false;
     begin();
     const struct ebb_class_stats ours = ebb_stats_gather_class((uint32_t)index);

@@ -43,7 +43,7 @@ static ALWAYS_INLINE void *pop_or_call(size_t size, size_t alignment, const void
         return allocate(size, alignment, caller ? caller : CALLER);
     if (UNLIKELY(attention_after_store(cache)))
         return attend(size, block, alignment, caller ? caller : CALLER);
-    return hand_out(block, size);
+    return hand_out(cache->secret, block, class_of_size(size));
 }
 
 static ALWAYS_INLINE void *fast_allocate(size_t size, size_t alignment, const void *caller) {
@@ -56,22 +56,23 @@ static ALWAYS_INLINE void *fast_malloc(size_t size) {
 
 /* The unit of the small block that starts at this address, or NULL for anything else. */
 static ALWAYS_INLINE const struct unit *unit_of_small(const void *block) {
-    const struct unit *const unit = map_find_unit(block);
-    return LIKELY(unit && unit->bin && !is_run_class(unit->class) &&
+    const struct unit *const unit = map_unit(block);
+    return LIKELY(unit && unit_bin(unit) && !is_run_class(unit->class) &&
                   unit_starts_block(unit, ebb_classes[unit->class].reciprocal, block))
                ? unit
                : NULL;
 }
 
 /* Whether the pointer starts a small block or a binned run that bears no tag. `bin` is the one that
- * the unit names, or its twin. */
+ * the unit names. */
 static ALWAYS_INLINE bool is_plainly_live(const struct cache *cache, const struct unit *unit,
                                           const struct bin *bin, const void *block) {
-    return unit_starts_block(unit, bin->reciprocal, block) &&
+    return unit_starts_block(unit, bin[1].reciprocal, block) &&
            !has_tag(block, tag_of(cache->secret, block));
 }
 
-/* For a block that is plainly live. */
+/* For a pointer that starts a block. Its tag is only written, because reading it would wait for a
+ * block that has left the processor's cache. */
 static ALWAYS_INLINE void push(struct cache *cache, const struct unit *unit, struct bin *bin,
                                void *block, bool tags) {
     const uint64_t tag = tag_of(cache->secret, block);
@@ -79,8 +80,8 @@ static ALWAYS_INLINE void push(struct cache *cache, const struct unit *unit, str
     if (UNLIKELY(unit_home(unit) != cache->home) && !bin->takes_foreign)
         bin = settled(bin + 1);
     void **const top = bin_top(bin);
-    if (UNLIKELY(top == bin->ceiling)) {
-        ebb_free_to_full_bin(block);
+    if (UNLIKELY(top == bin->ceiling) || UNLIKELY(slot_load(top - 1) == block)) {
+        ebb_free_unpushed(block);
         return;
     }
     if (tags)
@@ -97,8 +98,8 @@ static ALWAYS_INLINE void push(struct cache *cache, const struct unit *unit, str
 
 /* For any pointer that has a unit. */
 static ALWAYS_INLINE void free_in_unit(struct cache *cache, const struct unit *unit, void *block) {
-    struct bin *const bin = settled(bin_at(cache, unit->bin));
-    if (LIKELY(is_plainly_live(cache, unit, bin, block)))
+    struct bin *const bin = settled(bin_at(cache, unit_bin(unit)));
+    if (LIKELY(unit_starts_block(unit, bin->reciprocal, block)))
         push(cache, unit, bin, block, true);
     else
         ebb_free_refused(block, unit);
@@ -108,7 +109,7 @@ static ALWAYS_INLINE void free_in_unit(struct cache *cache, const struct unit *u
 static ALWAYS_INLINE void fast_free(void *block) {
     struct cache *const cache = ebb_thread_cache;
     tally(COUNT_OPERATION);
-    if (LIKELY(window_index(block) < WINDOW_UNITS))
+    if (LIKELY(is_in_window(block)))
         free_in_unit(cache, window_unit(block), block);
     else if (block)
         ebb_free_outside_window(block);

@@ -5,6 +5,7 @@
 #include "api/slow.h"
 #include "os/libc.h"
 #include "os/thread.h"
+#include "pages/huge.h"
 #include "pages/large.h"
 #include "reclaim/reclaim.h"
 #include "report/profile.h"
@@ -52,7 +53,7 @@ static void unlock_all(bool in_child) {
 static void before_fork(void) {
     if (!never_had_threads())
         lock_all();
-    ebb_pages_note_fork();
+    ebb_huge_note_fork();
     ebb_registry_hold_alive(false);
 }
 

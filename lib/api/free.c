@@ -32,23 +32,29 @@ static ALWAYS_INLINE void *tagged(void *block) {
     return block;
 }
 
-void ebb_free_to_full_bin(void *block) {
-    put_small_or_defer(tagged(block));
+void ebb_free_unpushed(void *block) {
+    if (UNLIKELY(has_tag(block, tag_of(ebb_secret, block))))
+        ebb_free_slowly(block);
+    else
+        put_small_or_defer(tagged(block));
 }
 
 void ebb_free_refused(void *block, const struct unit *unit) {
     struct cache *const cache = ebb_thread_cache;
-    struct bin *const bin = bin_at(cache, unit->bin);
-    if (unit->bin && bin->reciprocal == 0 && unit_starts_block(unit, bin[1].reciprocal, block))
-        push(cache, unit, bin, block, false);
+    const size_t offset = unit_bin(unit);
+    struct bin *const bin = bin_at(cache, offset);
+    const bool tags = cache->tags != TAGS_OFF || is_run_class(unit->class);
+    if (offset && (tags ? is_plainly_live(cache, unit, bin, block)
+                        : unit_starts_block(unit, bin[1].reciprocal, block)))
+        push(cache, unit, bin, block, tags);
     else
         ebb_free_slowly(block);
 }
 
 void ebb_free_outside_window(void *block) {
-    struct leaf *const leaf = map_leaf(block);
-    if (LIKELY(leaf))
-        free_in_unit(ebb_thread_cache, leaf_unit(leaf, block), block);
+    const struct unit *const unit = ebb_map_leaf_unit(block);
+    if (LIKELY(unit))
+        free_in_unit(ebb_thread_cache, unit, block);
     else
         ebb_free_slowly(block);
 }
@@ -70,7 +76,7 @@ void ebb_free_attend(void *block, struct bin *bin) {
 }
 
 static void free_run(struct run *run) {
-    const void *const start = run->start;
+    const void *const block = run_block(run);
     const size_t size = run->size;
     if (UNLIKELY(run->sample)) {
         ebb_profiler_forget(run->sample);
@@ -79,9 +85,9 @@ static void free_run(struct run *run) {
     struct cache *const cache = ebb_call_begin();
     if (cache)
         cache->freed_into = run->owner;
-    poison(start, size);
+    poison(run->start, size);
     if (!(run->region ? ebb_spares_give_block(run) : ebb_large_give(run)))
-        ebb_report_misuse(DOUBLE_FREE, start);
+        ebb_report_misuse(DOUBLE_FREE, block);
     ebb_call_end(NULL, size);
 }
 

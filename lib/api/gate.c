@@ -55,7 +55,7 @@ static void release_deferred(gate_pass *pass) {
 }
 
 void ebb_gate_defer(void (*release)(void *block), void *block) {
-    struct deferred *const entry = ebb_side_take(sizeof *entry, MIN_ALIGNMENT, false);
+    struct deferred *const entry = ebb_side_take(sizeof *entry, MIN_ALIGNMENT);
     /* With no memory even for that, the free waits for the locks after all. */
     if (!entry) {
         release(block);

@@ -4,6 +4,7 @@
 #include "base/fault.h"
 #include "central/chunk.h"
 #include "pages/large.h"
+#include "pages/region.h"
 #include "reclaim/reclaim.h"
 
 #define INSIDE "pointer inside a block"
@@ -13,6 +14,12 @@ void ebb_report_misuse(const char *fault, const void *address) {
     ebb_die("ebbmalloc: %s: %p", fault, address);
 }
 
+void *ebb_accept_untagged(void *block) {
+    if (!tags_have_lapsed())
+        ebb_report_misuse(LOST_TAG, block);
+    return block;
+}
+
 /* Looks everywhere that a free block can be, in the order in which blocks travel. */
 static COLD bool is_really_free(const void *block, uint32_t class) {
     ebb_reclaim_lock();
@@ -20,7 +27,7 @@ static COLD bool is_really_free(const void *block, uint32_t class) {
     if (!found) {
         ebb_central_drain_class(class);
         /* A refill may have taken it in the meantime. */
-        found = ebb_central_is_free(block) || ebb_caches_hold(class, block);
+        found = ebb_central_is_free(block, true) || ebb_caches_hold(class, block);
     }
     ebb_reclaim_unlock();
     return found;
@@ -37,7 +44,8 @@ static COLD bool is_run_really_free(const void *block) {
 
 static struct identity identify_small(const struct chunk *chunk, const char *block,
                                       const char *if_freed) {
-    if (block < chunk->first || chunk->class == BATCH_CLASS)
+    if (block < chunk->first || chunk_index(chunk, block) >= chunk->blocks ||
+        chunk->class == BATCH_CLASS)
         ebb_report_misuse(FOREIGN, block);
     const size_t size = ebb_classes[chunk->class].size;
     char *const start = chunk->first + chunk_index(chunk, block) * size;
@@ -45,7 +53,9 @@ static struct identity identify_small(const struct chunk *chunk, const char *blo
     const uint64_t tag = tag_of(ebb_secret, start);
     if (offset != 0 && offset != sizeof(struct prefix))
         ebb_report_misuse(INSIDE, block);
-    if (has_tag(start, tag) && is_really_free(start, chunk->class))
+    /* Beside a hole, the tag may have gone with its page. */
+    if (has_tag(start, tag) ? is_really_free(start, chunk->class)
+                            : !unit_bin(map_unit(start)) && ebb_central_is_free(start, true))
         ebb_report_misuse(if_freed, block);
     if (offset != 0 && !has_tag(start, ~tag))
         ebb_report_misuse(INSIDE, block);
@@ -53,11 +63,10 @@ static struct identity identify_small(const struct chunk *chunk, const char *blo
 }
 
 static COLD __attribute__((noreturn)) void report_stray(const void *address, const char *if_freed) {
-    bool is_mapped = false;
     enum place place = ebb_pages_locate(address);
     if (place == PLACE_FOREIGN)
-        place = ebb_large_locate(address, &is_mapped);
-    if (place == PLACE_FOREIGN && ebb_pages_contained(address))
+        place = ebb_large_locate(address);
+    if (place == PLACE_FOREIGN && ebb_regions_contained(address))
         place = PLACE_FREE;
     ebb_report_misuse(place == PLACE_FOREIGN                                           ? FOREIGN
                       : place == PLACE_FREE && (uintptr_t)address % MIN_ALIGNMENT == 0 ? if_freed
@@ -82,15 +91,15 @@ struct identity ebb_identify(const void *block, const char *if_freed) {
             (run_is_binned(run) && has_tag(block, tag_of(ebb_secret, block)) &&
              is_run_really_free(block)))
             ebb_report_misuse(if_freed, block);
-        return (struct identity){run->start, run->size, run};
+        return (struct identity){run_block(run), run_usable(run), run};
     }
     const struct chunk *const chunk = map_chunk(block);
     return chunk ? identify_small(chunk, block, if_freed) : identify_elsewhere(block, if_freed);
 }
 
 bool ebb_is_plainly_ours(const void *address) {
-    const uintptr_t slot = map_slot(address);
+    const struct unit *const unit = map_unit(address);
     size_t usable = 0;
-    return slot & SLOT_IS_CHUNK || (slot && map_unit(address)->bin) ||
+    return unit_slot(unit) & SLOT_IS_CHUNK || (unit && unit_bin(unit)) ||
            ebb_side_locate(address, &usable) != SIDE_ELSEWHERE;
 }

@@ -13,6 +13,7 @@
 #include "base/text.h"
 #include "os/mapping.h"
 #include "pages/large.h"
+#include "reclaim/retention.h"
 #include "report/render.h"
 
 EBB_API ENTRY_POINT void *malloc(size_t size) {
@@ -131,7 +132,7 @@ EBB_API int malloc_info(int options, FILE *stream) {
     return written ? 0 : -1;
 }
 
-/* Two settings have a counterpart here. glibc accepts any other, known to it or not. */
+/* Four settings have a counterpart here. glibc accepts any other, known to it or not. */
 EBB_API int mallopt(int parameter, int value) {
     char setting[32];
     struct text text = text_to_buffer(setting, sizeof setting);
@@ -139,6 +140,11 @@ EBB_API int mallopt(int parameter, int value) {
         ebb_text_format(&text, "shards=%zu", min_size((size_t)value, MAX_SHARDS));
     else if (parameter == M_TRIM_THRESHOLD && value < 0)
         ebb_text_format(&text, "decay=off");
+    else if ((parameter == M_TRIM_THRESHOLD || parameter == M_TOP_PAD) && value >= 0)
+        ebb_retention_wish(parameter == M_TOP_PAD ? WISH_PAD : WISH_THRESHOLD, (size_t)value);
+    else if (parameter == M_MMAP_MAX)
+        set_count(&ebb_usage.longest_run,
+                  value == 0 ? MAX_REGION_BYTES - MAX_RUN_ALIGNMENT : MAX_RUN_BYTES);
     ebb_text_finish(&text);
     return text.length == 0 || ebb_configure(setting);
 }

@@ -180,6 +180,10 @@ __attribute__((destructor(101))) static void at_unload(void) {
         if (option_is_on(OPTION_PROFILE_SIGNAL))
             ebb_apply_options("profile_signal=off");
     }
+    void *const twice =
+        ebb_thread_cache != &ebb_no_cache ? ebb_cache_find_twice(ebb_thread_cache) : NULL;
+    if (twice)
+        ebb_report_misuse(DOUBLE_FREE, twice);
     ebb_threads_stop();
     ebb_profiler_at_exit();
     if (option_is_on(OPTION_STATS)) {

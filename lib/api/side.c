@@ -211,13 +211,11 @@ static bool give_mapping(void *block) {
     return true;
 }
 
-void *ebb_side_take(size_t size, size_t alignment, bool within_limit) {
+void *ebb_side_take(size_t size, size_t alignment) {
     const size_t least = max_size(max_size(size, alignment), slot_bytes(0));
     const bool is_slot = least <= MAX_SMALL_BYTES;
     size =
         is_slot ? power_of_two_above(least) : align_up(max_size(size, 1), ebb_kernel_page_size());
-    if (within_limit && !ebb_usage_is_within_limit(size))
-        return NULL;
     void *const block =
         is_slot ? take_slot(highest_bit(size) - MIN_SLOT_SHIFT) : take_mapping(size, alignment);
     if (block)

@@ -12,7 +12,7 @@
 #include "base/build.h"
 
 /* Or NULL. A block above MAX_SMALL_BYTES is zeroed. `alignment` is a power of two. */
-void *ebb_side_take(size_t size, size_t alignment, bool within_limit);
+void *ebb_side_take(size_t size, size_t alignment);
 
 /* For a block that was found live. Returns false if another thread has freed it since. */
 bool ebb_side_give(void *block);

@@ -3,7 +3,6 @@
 #ifndef EBB_API_SLOW_H
 #define EBB_API_SLOW_H
 
-#include "api/tag.h"
 #include "cache/cache.h"
 #include "pages/map.h"
 
@@ -18,9 +17,6 @@
 typedef void *slow_allocator(size_t size, size_t alignment, const void *caller);
 slow_allocator ebb_allocate;
 void *ebb_allocate_zeros(size_t size, const void *caller);
-
-/* The profiler does not see the slack, and a refusal neither trims the heap nor is counted. */
-void *ebb_allocate_with_slack(size_t size, size_t slack, const void *caller);
 
 /* Deals with the attention flags after a pop, and returns that block or another. */
 typedef void *slow_attendant(size_t size, void *block, size_t alignment, const void *caller);
@@ -40,12 +36,15 @@ void *ebb_persist(void *(*attempt)(struct request *request, void *context), stru
 
 void ebb_free_slowly(void *block);
 
-/* For a pointer that has failed the fast path's checks, as all small blocks do with free_tags=off.
+/* For a pointer that has failed the fast path's checks, as all do with other than the default tags.
  */
 void ebb_free_refused(void *block, const struct unit *unit);
 
 void ebb_free_outside_window(void *block);
-void ebb_free_to_full_bin(void *block);
+
+/* For a block whose bin is full, or has it on top already. */
+void ebb_free_unpushed(void *block);
+
 void ebb_free_attend(void *block, struct bin *bin);
 
 /* resize.c */
@@ -62,12 +61,13 @@ struct prefix {
 
 /* A live block. */
 struct identity {
-    char *start;     /* of its memory, which is the prefix if it has one; NULL if from side.h */
+    char *start;     /* the prefix if it has one; NULL if from side.h */
     size_t usable;   /* bytes from the program's pointer on */
     struct run *run; /* NULL for a small block */
 };
 
 #define DOUBLE_FREE "double free"
+#define LOST_TAG "double free or write after free"
 
 /* Identifies a pointer, or reports the misuse and aborts. `if_freed` names the fault of passing a
  * block that has been freed. */
@@ -79,12 +79,29 @@ bool ebb_is_plainly_ours(const void *address);
 
 __attribute__((noreturn)) void ebb_report_misuse(const char *fault, const void *address);
 
-/* Reports a double free that only the bitmaps caught, if there has been one. */
-static inline void report_late_misuse(void) {
-    void *const twice = atomic_load_explicit(&ebb_freed_twice, memory_order_relaxed);
+/* Reports a block that has lost its tag, unless tags have lapsed. Returns it then. */
+void *ebb_accept_untagged(void *block);
+
+/* Makes a block that has left the cache live. */
+static ALWAYS_INLINE void *hand_out(uint64_t secret, void *block, uint32_t class) {
+    unpoison(block, ebb_classes[class].size);
+    if (UNLIKELY(!has_tag(block, tag_of(secret, block))))
+        return ebb_accept_untagged(block);
+    set_tag(block, 0);
+    return block;
+}
+
+static inline void report_if_found(_Atomic(void *) *found, const char *fault) {
+    void *const block = atomic_load_explicit(found, memory_order_relaxed);
     /* The exchange makes one thread the reporter, and lets a SIGABRT handler allocate. */
-    if (UNLIKELY(twice) && atomic_exchange_explicit(&ebb_freed_twice, NULL, memory_order_relaxed))
-        ebb_report_misuse(DOUBLE_FREE, twice);
+    if (UNLIKELY(block) && atomic_exchange_explicit(found, NULL, memory_order_relaxed))
+        ebb_report_misuse(fault, block);
+}
+
+/* Reports what the central layer has found under its locks. */
+static inline void report_late_misuse(void) {
+    report_if_found(&ebb_freed_twice, DOUBLE_FREE);
+    report_if_found(&ebb_lost_its_tag, LOST_TAG);
 }
 
 /* watch.c: the start and end of every slow path. */

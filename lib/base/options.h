@@ -16,7 +16,7 @@ enum option {
     OPTION_LIMIT,            /* bytes, or OPTION_OFF */
     OPTION_SOFT_LIMIT,       /* bytes, OPTION_OFF, or OPTION_AUTO to follow the container */
     OPTION_HUGE_PAGES,       /* 1 or OPTION_OFF */
-    OPTION_FREE_TAGS,        /* 1, or OPTION_OFF for a free that leaves small blocks untouched */
+    OPTION_FREE_TAGS,        /* 1, OPTION_STRICT or OPTION_OFF */
     OPTION_SHARDS,           /* 1 to MAX_SHARDS, or OPTION_AUTO */
     OPTION_SANDBOX,          /* 1 to make only the system calls of glibc's malloc, or OPTION_OFF */
     OPTION_STATS,            /* an enum ebb_stats_format, or OPTION_OFF */
@@ -31,6 +31,7 @@ enum option {
 
 #define OPTION_OFF UINT64_MAX
 #define OPTION_AUTO (UINT64_MAX - 1)
+#define OPTION_STRICT 2
 #define MAX_SHARDS 128
 /* With a socket's own name, this fills the 108 bytes of its address. */
 #define MAX_CONTROL_DIRECTORY_BYTES 75

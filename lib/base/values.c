@@ -71,6 +71,10 @@ static bool read_switch(struct reading *reading) {
     return read_word(reading, ON_WORDS, 1) || read_word(reading, OFF_WORDS "|0", OPTION_OFF);
 }
 
+static bool read_tags(struct reading *reading) {
+    return read_word(reading, "strict", OPTION_STRICT) || read_switch(reading);
+}
+
 static bool read_memory(struct reading *reading, uint64_t least) {
     if (read_word(reading, ENDLESS_WORDS, OPTION_OFF))
         return true;
@@ -175,8 +179,7 @@ static bool read_profile_signal(struct reading *reading) {
 }
 
 static void put_switch(struct text *text, uint64_t value) {
-    (void)value;
-    ebb_text_format(text, "on");
+    ebb_text_format(text, "%s", value == OPTION_STRICT ? "strict" : "on");
 }
 
 static void put_number(struct text *text, uint64_t value) {
@@ -221,7 +224,7 @@ const struct rule ebb_rules[OPTION_COUNT] = {
                            "auto; or off",
                            NULL},
     [OPTION_HUGE_PAGES] = {"huge_pages", read_switch, put_switch, "on or off", "thp"},
-    [OPTION_FREE_TAGS] = {"free_tags", read_switch, put_switch, "on or off", NULL},
+    [OPTION_FREE_TAGS] = {"free_tags", read_tags, put_switch, "on, strict or off", NULL},
     [OPTION_SHARDS] = {"shards", read_shards, put_number, "a number from 1 to 128, or auto",
                        "narenas|arena_max"},
     [OPTION_SANDBOX] = {"sandbox", read_switch, put_switch, "on or off", NULL},

@@ -78,18 +78,22 @@ static bool keep_mixed(struct cache *cache, uint32_t class) {
     return true;
 }
 
-static void *take(struct cache *cache, uint32_t class, struct request *request, size_t *moved) {
+static void *take(struct cache *cache, struct refill *refill, struct request *request,
+                  size_t *moved) {
+    const uint32_t class = refill->class;
     struct bin *const bin = bin_of_class(cache, class);
-    if (bin_count(bin) == 0 && !(bin_count(bin + 1) >= MIN_KEPT && keep_mixed(cache, class))) {
-        ebb_depth_adapt(cache, bin, class, true);
-        struct refill refill = {.class = class,
-                                .slots = bin->base,
-                                .count = depth_of(bin) / 2,
-                                .takes_batch = class != BATCH_CLASS};
+    const bool is_second = refill->fetched.first;
+    if (is_second ||
+        (bin_count(bin) == 0 && !(bin_count(bin + 1) >= MIN_KEPT && keep_mixed(cache, class)))) {
+        if (!is_second || !bin->base)
+            ebb_depth_adapt(cache, bin, class, true);
+        refill->slots = bin->base;
+        refill->count = depth_of(bin) / 2;
+        refill->takes_batch = class != BATCH_CLASS;
         request->shard = cache->home;
-        bin_set_top(bin, bin->base + ebb_central_refill(&refill, request));
-        if (refill.batch)
-            unpack(cache, bin, class, refill.batch);
+        bin_set_top(bin, bin->base + ebb_central_refill(refill, request));
+        if (refill->batch)
+            unpack(cache, bin, class, refill->batch);
         *moved = bin_count(bin) * ebb_classes[class].size;
         if (*moved == 0)
             return NULL;
@@ -101,21 +105,38 @@ static void *take(struct cache *cache, uint32_t class, struct request *request, 
     return *top;
 }
 
-void *ebb_cache_take(struct cache *cache, uint32_t class, struct request *request, size_t *moved) {
+static void *try_take(struct cache *cache, struct refill *refill, struct request *request,
+                      size_t *moved) {
+    void *block = NULL;
+    if (UNLIKELY(!cache)) {
+        refill->slots = &block;
+        refill->count = 1;
+        ebb_central_refill(refill, request);
+        refill->slots = NULL;
+        return block;
+    }
     ebb_cache_enter(cache);
-    void *const block = take(cache, class, request, moved);
+    block = take(cache, refill, request, moved);
     cache_leave(cache);
     return block;
+}
+
+void *ebb_cache_take(struct cache *cache, uint32_t class, struct request *request, size_t *moved) {
+    struct refill refill = {.class = class};
+    void *const block = try_take(cache, &refill, request, moved);
+    return block || !ebb_central_fetch(&refill, request) ? block
+                                                         : try_take(cache, &refill, request, moved);
 }
 
 static void send(struct cache *cache, uint32_t class, const struct bin *outgoing) {
     const uint8_t home = home_of(outgoing->base[0]);
     const size_t count = bin_count(outgoing);
-    struct request request = {0};
-    size_t moved = 0;
-    struct batch *const batch =
-        ebb_central_has_room(home, class) ? take(cache, BATCH_CLASS, &request, &moved) : NULL;
+    const bool has_room = ebb_central_has_room(home, class);
+    struct batch *const batch = has_room ? take(cache, &(struct refill){.class = BATCH_CLASS},
+                                                &(struct request){0}, &(size_t){0})
+                                         : NULL;
     if (!batch) {
+        cache->lacks_batches |= has_room;
         ebb_central_dissolve(class, outgoing->base, count);
         return;
     }
@@ -123,7 +144,6 @@ static void send(struct cache *cache, uint32_t class, const struct bin *outgoing
     memcpy(batch->blocks, outgoing->base, count * sizeof *batch->blocks);
     ebb_central_send(home, class, batch);
     cache->sent_to |= bit(home % 64);
-    stir(home);
 }
 
 static size_t put_outgoing(struct cache *cache, uint32_t class, void *block) {
@@ -164,11 +184,24 @@ static size_t put_run(struct cache *cache, uint32_t class, void *block) {
 
 static size_t put_draining(struct cache *cache, struct bin *bin, uint32_t class, void *block) {
     const uint8_t home = home_of(block);
-    ebb_central_foresee_frees(class, bin->base, bin_count(bin), depth_of(bin));
-    const size_t moved = dissolve_oldest(bin, class, bin_count(bin));
-    ebb_central_dissolve(class, &block, 1);
-    ebb_depth_adapt_draining(cache, bin, class, home);
-    return moved + ebb_classes[class].size;
+    const size_t count = bin_count(bin);
+    ebb_central_foresee_frees(class, bin->base, count, depth_of(bin));
+    const size_t emptied =
+        ebb_central_dissolve(class, bin->base, count) + ebb_central_dissolve(class, &block, 1);
+    bin_set_top(bin, bin->base);
+    ebb_depth_adapt_draining(cache, bin, class, ebb_central_blocks_out(home, class), emptied);
+    return (count + 1) * ebb_classes[class].size;
+}
+
+/* Their runs are fetched outside the lock, for the next time. */
+static COLD void stock_batches(struct cache *cache) {
+    void *const batch =
+        ebb_cache_take(cache, BATCH_CLASS, &(struct request){.may_grow = true}, &(size_t){0});
+    cache->lacks_batches = false;
+    ebb_cache_enter(cache);
+    if (batch)
+        put_local(cache, BATCH_CLASS, batch);
+    cache_leave(cache);
 }
 
 size_t ebb_cache_put(struct cache *cache, void *block) {
@@ -183,14 +216,17 @@ size_t ebb_cache_put(struct cache *cache, void *block) {
     size_t moved = ebb_classes[class].size;
     if (UNLIKELY(cache->is_draining))
         moved = put_draining(cache, bin + goes_out, class, block);
-    /* Only a thread that allocates a class is worth exceeding the budget for. */
-    else if (!bin->last_was_miss && !bin[goes_out].base &&
-             ebb_depth_affordable(cache, class) < MIN_DEPTH)
+    /* Only a thread that allocates a class is worth exceeding the budget for. A block beside a
+     * hole would come this way each time. */
+    else if (!unit_bin(map_unit(block)) || (!bin->last_was_miss && !bin[goes_out].base &&
+                                            ebb_depth_affordable(cache, class) < MIN_DEPTH))
         ebb_central_dissolve(class, &block, 1);
     else
         moved = (goes_out ? put_outgoing : put_local)(cache, class, block);
     moved += excess(cache->capacity[BUDGET_BLOCKS], capacity);
     cache_leave(cache);
+    if (UNLIKELY(cache->lacks_batches))
+        stock_batches(cache);
     return moved;
 }
 

@@ -11,6 +11,7 @@
 
 #include "base/lock.h"
 #include "central/central.h"
+#include "central/tag.h"
 #include "pages/map.h"
 #include "pages/usage.h"
 
@@ -41,6 +42,10 @@ enum attention {
  * and point to its bin: a stale one could name a block that another thread is writing to. */
 #define LOOKAHEAD 6
 
+/* What free does with a block's tag: writes it, reads it first, or leaves a small block untouched.
+ */
+enum tags { TAGS_ON, TAGS_STRICT, TAGS_OFF };
+
 /* Small blocks and runs have a budget each, since a few runs would crowd out many blocks. */
 enum budget { BUDGET_BLOCKS, BUDGET_RUNS, BUDGETS };
 
@@ -61,16 +66,18 @@ struct cache {
     /* Written under the lock. Relaxed loads suffice: see handover.c. */
     _Atomic uint8_t attention;
     uint8_t home;       /* its shard; constant while it has an owner */
-    bool is_draining;   /* the owner's alone; see reclaim/retention.h */
+    bool is_draining;   /* the owner's alone; see reclaim/prompt.c */
+    uint8_t tags;       /* enum tags; the owner's, under the lock */
     uint64_t secret;    /* ebb_secret, on the line that the fast paths read anyway */
     struct watch watch; /* the owner's alone */
 
     _Alignas(CACHE_LINE) struct bin bins[2 * BINNED_CLASSES];
 
     /* The owner's alone, for reclaim/prompt.c. */
-    uint32_t draining_kib; /* its share of the heap when it began to drain */
-    uint8_t freed_into;    /* the shard of its last slow free */
-    uint8_t draining_for;  /* a shard too */
+    uint8_t freed_into;   /* the shard of its last slow free */
+    uint8_t draining_for; /* a shard too */
+
+    bool lacks_batches; /* the owner's alone */
 
     /* Set while another thread waits for the lock; see ebb_cache_visit. */
     _Atomic uint32_t visitor;
@@ -116,9 +123,6 @@ static inline struct bin *bin_of_class(struct cache *cache, uint32_t class) {
 extern INTERNAL THREAD_LOCAL struct cache *ebb_thread_cache;
 extern INTERNAL struct cache ebb_no_cache;
 
-/* Makes the tag of a free block. Set once, before any block exists. */
-extern INTERNAL uint64_t ebb_secret;
-
 /* ThreadSanitizer knows nothing of membarrier, so its builds order the hand-over in a way that it
  * can follow. */
 #define HANDOVER_LOAD (EBB_TSAN ? memory_order_seq_cst : memory_order_relaxed)
@@ -161,15 +165,17 @@ static inline size_t depth_of(const struct bin *bin) {
     return ((uintptr_t)bin->ceiling - (uintptr_t)bin->base) / sizeof *bin->base;
 }
 
-/* For unit_starts_block. Of a run, only the start passes. Without tags no small block does, so the
- * fast path needs no test of its own for that option. */
-static inline uint32_t reciprocal_for_free(uint32_t class, bool tags) {
-    return is_run_class(class) ? 1 : tags ? ebb_classes[class].reciprocal : 0;
+/* For unit_starts_block. Of a run, only the block passes. With other than the default tags nothing
+ * does, so the fast path needs no test of its own for that option. */
+static inline uint32_t reciprocal_for_free(uint32_t class, enum tags tags) {
+    return tags != TAGS_ON ? 0 : is_run_class(class) ? 1 : ebb_classes[class].reciprocal;
 }
 
-/* For the owner, or any holder of the lock. */
-static inline bool cache_uses_tags(const struct cache *cache) {
-    return cache->bins[0].reciprocal != 0;
+/* Once a block has been freed without a tag, a missing one proves nothing. */
+static inline enum tags tags_wanted(void) {
+    return !option_is_on(OPTION_FREE_TAGS)                                   ? TAGS_OFF
+           : option(OPTION_FREE_TAGS) == OPTION_STRICT || tags_have_lapsed() ? TAGS_STRICT
+                                                                             : TAGS_ON;
 }
 
 /* Slots are atomic where the lock is not held, as others may look at them. Tops order them. */
@@ -183,7 +189,8 @@ static ALWAYS_INLINE void slot_store(void **slot, void *block) {
 
 /* bins.c: the owner's slow paths. Each takes the lock, and reopens the cache if it is closed. */
 
-/* A block of the class, or NULL. Sets how many bytes came from the central lists. */
+/* A block of the class, or NULL. The cache may be NULL too. Sets how many bytes came from the
+ * central lists. */
 void *ebb_cache_take(struct cache *cache, uint32_t class, struct request *request, size_t *moved);
 
 /* Caches a block. Returns how many bytes left the cache, or can now be added without a call. */
@@ -262,6 +269,10 @@ void ebb_caches_count(uint32_t first, size_t classes, size_t *blocks);
 
 bool ebb_caches_hold(uint32_t class, const void *block);
 bool ebb_caches_check(void);
+
+/* For the owner, at exit: a block that is in its cache and free elsewhere too, or NULL. It waits
+ * for no lock, since a signal handler may be calling. */
+void *ebb_cache_find_twice(struct cache *cache);
 
 /* registry.c */
 

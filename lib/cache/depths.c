@@ -5,13 +5,6 @@
 /* What a thread's bins may hold when full, under each budget. */
 #define THREAD_BUDGET (8 * MIB)
 
-/* The process's budgets grow with the shards, as do the threads that can run at once: more would
- * mostly sit with threads that wait for a CPU. Every thread may have an equal share, and more for
- * as long as all together have taken less than LENDABLE_PER_SHARD. */
-static const uint32_t budget_per_shard[BUDGETS] = {
-    [BUDGET_BLOCKS] = 4 * MIB, [BUDGET_RUNS] = 3 * MIB};
-#define LENDABLE_PER_SHARD (3 * MIB)
-
 /* A bin opens with about this much, so that a thread that uses a class once wastes little. */
 #define FIRST_BYTES KIB
 
@@ -25,10 +18,11 @@ static const uint32_t budget_per_shard[BUDGETS] = {
  * blocks out of it. */
 #define STEP_BYTES (8 * KIB)
 
-/* What a draining thread caches of a class may keep this share of what is in use of it, or of its
- * part of the heap if that is split among about so many bins. */
-#define DRAINING_SHARE 16
-#define BINS_IN_USE 32
+/* A draining thread caches at most this share of a class's blocks in use, so the bin is sure to
+ * overflow again before the last is freed. And they should be the last in no more than a few
+ * chunks. */
+#define DRAINING_SHARE 8
+#define CHUNKS_PINNED 2
 
 /* Batches are used one at a time, so a few will do. */
 #define BATCH_BIN_DEPTH 16
@@ -40,14 +34,15 @@ static enum budget budget_of(uint32_t class) {
     return is_run_class(class) ? BUDGET_RUNS : BUDGET_BLOCKS;
 }
 
+/* Every thread may have an equal share of the process's budget, and more for as long as all
+ * together have taken less than that. */
 size_t ebb_depth_affordable(const struct cache *cache, uint32_t class) {
     const enum budget budget = budget_of(class);
-    const uint32_t shards = shard_count();
+    const uint32_t total = (uint32_t)min_size(kept_budget(), UINT32_MAX);
     const size_t own = cache->capacity[budget];
     /* Some processors take three times as long to divide 64 bits. */
-    const size_t share =
-        shards * budget_per_shard[budget] / (uint32_t)max_size(ebb_registry_threads(), 1);
-    const size_t unclaimed = excess(shards * LENDABLE_PER_SHARD, ebb_caches_capacity(budget));
+    const size_t share = total / (uint32_t)max_size(ebb_registry_threads(), 1);
+    const size_t unclaimed = excess(total, ebb_caches_capacity(budget));
     return blocks_in(excess(min_size(max_size(share, own + unclaimed), THREAD_BUDGET), own), class);
 }
 
@@ -102,16 +97,13 @@ void ebb_depth_adapt_runs(struct cache *cache, struct bin *bin, uint32_t class) 
     bin->takes_foreign = true;
 }
 
-/* Where most blocks are free, each that is cached is likely to be the last on its page. */
-void ebb_depth_adapt_draining(struct cache *cache, struct bin *bin, uint32_t class, uint8_t home) {
-    const struct class_use use = ebb_central_use(home, class);
+void ebb_depth_adapt_draining(struct cache *cache, struct bin *bin, uint32_t class, size_t out,
+                              size_t emptied) {
     const size_t size = ebb_classes[class].size;
-    const size_t per_block = use.free > 2 * use.out ? max_size(size, PAGE_BYTES) : size;
-    const size_t by_class = use.out * size / per_block;
-    const size_t by_heap = cache->draining_kib * KIB / BINS_IN_USE / max_size(size, PAGE_BYTES);
-    const size_t wanted =
-        min_size(max_size(by_class, by_heap) / DRAINING_SHARE, transfer_count(class));
     const size_t depth = depth_of(bin);
+    const size_t wanted =
+        min_size(min_size(out / DRAINING_SHARE, transfer_count(class)),
+                 emptied > CHUNKS_PINNED ? depth * CHUNKS_PINNED / emptied : 2 * depth + MIN_DEPTH);
     if (wanted >= max_size(depth, MIN_DEPTH)) {
         ebb_depth_raise(cache, bin, class, wanted);
     } else if (wanted < depth) {

@@ -37,8 +37,10 @@ void ebb_depth_adapt(struct cache *cache, struct bin *bin, uint32_t class, bool 
 void ebb_depth_adapt_outgoing(struct cache *cache, struct bin *bin, uint32_t class);
 void ebb_depth_adapt_runs(struct cache *cache, struct bin *bin, uint32_t class);
 
-/* The same for an empty bin of a draining thread, which has just freed a block from this home. Only
- * here may a bin get less than MIN_DEPTH. */
-void ebb_depth_adapt_draining(struct cache *cache, struct bin *bin, uint32_t class, uint8_t home);
+/* The same for the bin of a draining thread, whose blocks have just left it and emptied so many
+ * chunks. `out` blocks of the class are still in use. Only here may a bin get less than MIN_DEPTH.
+ */
+void ebb_depth_adapt_draining(struct cache *cache, struct bin *bin, uint32_t class, size_t out,
+                              size_t emptied);
 
 #endif

@@ -121,10 +121,13 @@ static void reset_bins(struct cache *cache) {
 }
 
 static void reopen(struct cache *cache) {
-    const bool tags = option_is_on(OPTION_FREE_TAGS);
-    if (cache_uses_tags(cache) != tags)
-        for (uint32_t class = 0; class < CLASSES; class ++)
-            bin_of_class(cache, class)->reciprocal = reciprocal_for_free(class, tags);
+    if (cache->tags != tags_wanted()) {
+        cache->tags = (uint8_t)tags_wanted();
+        if (cache->tags == TAGS_OFF)
+            atomic_store_explicit(&ebb_tags_have_lapsed, true, memory_order_relaxed);
+        for (uint32_t class = 0; class < BINNED_CLASSES; class ++)
+            bin_of_class(cache, class)->reciprocal = reciprocal_for_free(class, cache->tags);
+    }
     if (cache->flush_wanted)
         ebb_cache_empty(cache);
     if (cache->emptied)

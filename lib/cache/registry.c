@@ -9,7 +9,6 @@
 
 struct cache ebb_no_cache;
 THREAD_LOCAL struct cache *ebb_thread_cache = &ebb_no_cache;
-uint64_t ebb_secret;
 
 /* The lock guards all of it. A cache leaves `all` only while the RANK_RECLAIM lock is held too. */
 static struct {
@@ -94,7 +93,7 @@ static struct cache *create_cache(void) {
     cache->secret = ebb_secret;
     for (uint32_t class = 0; class < BINNED_CLASSES; class ++)
         bin_of_class(cache, class)[0].reciprocal = bin_of_class(cache, class)[1].reciprocal =
-            reciprocal_for_free(class, true);
+            reciprocal_for_free(class, TAGS_ON);
     cache->emptied = true;
     cache_set_attention(cache, ATTENTION_CLOSED, true);
     ebb_cache_set_touched(cache, sizeof *cache);
@@ -205,7 +204,7 @@ void ebb_registry_apply_options(bool sampling) {
     for (struct cache *cache = newest(); cache; cache = cache_next(cache)) {
         lock_acquire(&cache->lock, RANK_CACHE);
         cache_set_attention(cache, ATTENTION_SAMPLING, sampling);
-        if (cache_uses_tags(cache) != option_is_on(OPTION_FREE_TAGS))
+        if (cache->tags != tags_wanted())
             cache_set_attention(cache, ATTENTION_CLOSED, true);
         cache_leave(cache);
     }

@@ -56,6 +56,5 @@ uint8_t ebb_spread_choose_shard(uint8_t before) {
         if (ebb_registry_threads_at(shard) < ebb_registry_threads_at(best))
             best = shard;
     }
-    ebb_shards_open(best);
-    return (uint8_t)best;
+    return (uint8_t)(ebb_shards_open(best) ? best : best % shard_count());
 }

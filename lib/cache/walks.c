@@ -72,14 +72,42 @@ bool ebb_caches_hold(uint32_t class, const void *block) {
     return found;
 }
 
+/* Only blocks whose addresses collide in a small filter are compared. */
+static void *find_twice_in(const struct bin *bin, uint32_t class) {
+    uint64_t seen[64] = {0};
+    for (size_t i = 0, count = bin_count(bin); i < count; i++) {
+        void *const block = bin->base[i];
+        const size_t hash =
+            ((uintptr_t)block * ebb_classes[class].reciprocal >> 32) % (64 * COUNT_OF(seen));
+        for (size_t j = 0; seen[hash / 64] & bit(hash % 64) && j < i; j++)
+            if (bin->base[j] == block)
+                return block;
+        seen[hash / 64] |= bit(hash % 64);
+        if (!is_run_class(class) && ebb_central_is_free(block, false))
+            return block;
+    }
+    return NULL;
+}
+
+void *ebb_cache_find_twice(struct cache *cache) {
+    void *found = NULL;
+    if (!lock_try(&cache->lock, RANK_CACHE))
+        return NULL;
+    for (uint32_t index = 0; !found && !cache->emptied && index < COUNT_OF(cache->bins); index++)
+        if (cache->bins[index].base)
+            found = find_twice_in(&cache->bins[index], index / 2);
+    cache_leave(cache);
+    return found;
+}
+
 /* As the central layer sees it. */
 static bool is_in_use(const void *block, uint32_t class) {
     if (is_run_class(class)) {
         const struct run *const run = map_run(block);
-        return run && run_is_binned(run) && run->size == ebb_classes[class].size;
+        return run && run_is_binned(run) && run->size == ebb_classes[class].size + PAGE_BYTES;
     }
     const struct chunk *const chunk = map_chunk(block);
-    return chunk && chunk->class == class && !ebb_central_is_free(block);
+    return chunk && chunk->class == class && !ebb_central_is_free(block, true);
 }
 
 static bool check_bin(const struct cache *cache, size_t index) {
@@ -88,7 +116,7 @@ static bool check_bin(const struct cache *cache, size_t index) {
     const uint32_t class = (uint32_t)index / 2;
     if (!SOUND(bin->base ? count <= depth_of(bin) : count == 0, bin) ||
         !SOUND(bin->reciprocal ==
-                   reciprocal_for_free(class, index % 2 == 1 || cache_uses_tags(cache)),
+                   reciprocal_for_free(class, index % 2 == 1 ? TAGS_ON : cache->tags),
                bin))
         return false;
     /* Another thread's slots may name blocks that it has taken and passed on since. */

@@ -2,7 +2,7 @@
 #include "base/fault.h"
 #include "central/shard.h"
 
-/* So many chunks of an aging list stand for all that are in it. */
+/* So many chunks of the aging list stand for all that are in it. */
 #define CHUNKS_SAMPLED 32
 
 struct class_totals ebb_central_totals(uint32_t class) {
@@ -27,17 +27,19 @@ struct class_totals ebb_central_totals(uint32_t class) {
     return totals;
 }
 
-struct class_use ebb_central_use(uint32_t shard, uint32_t class) {
+size_t ebb_central_blocks_out(uint32_t shard, uint32_t class) {
     const struct central *const central = central_of(shard, class);
-    const size_t free = load_count(&central->free_blocks);
-    return (struct class_use){excess(load_count(&central->blocks), free), free};
+    return excess(load_count(&central->blocks), load_count(&central->free_blocks));
 }
 
-struct central_holdings ebb_central_holdings(uint32_t shard) {
-    const struct shard *const at = &ebb_shards[shard];
-    return (struct central_holdings){load_count(&at->spares.bytes),
-                                     load_count(&at->spares.resident),
-                                     load_count(&at->sparse_bytes)};
+struct spare_totals ebb_central_spares(void) {
+    struct spare_totals totals = {0};
+    for (uint32_t shard = 0; shard < shard_count(); shard++) {
+        totals.bytes += load_count(&ebb_shards[shard]->spares.bytes);
+        totals.padding += load_count(&ebb_shards[shard]->spares.padding);
+        totals.resident += load_count(&ebb_shards[shard]->spares.resident);
+    }
+    return totals;
 }
 
 size_t ebb_central_free_bytes(uint32_t shard) {
@@ -45,19 +47,21 @@ size_t ebb_central_free_bytes(uint32_t shard) {
     for (uint32_t class = 0; class < CLASSES; class ++) {
         const struct size_class *const info = &ebb_classes[class];
         /* One chunk's worth is what any class in use has at hand. */
-        bytes += excess(ebb_central_use(shard, class).free, info->blocks[CHUNK_LONG]) * info->size;
+        bytes +=
+            excess(load_count(&central_of(shard, class)->free_blocks), info->blocks[CHUNK_LONG]) *
+            info->size;
     }
     return bytes;
 }
 
-static size_t purgeable_in(const struct central *central, enum aging aging) {
+static size_t purgeable_in(const struct central *central) {
     size_t pages = 0, seen = 0;
-    for (struct link *at = central->aging[aging].first; at && seen < CHUNKS_SAMPLED;
+    for (struct link *at = central->aging.first; at && seen < CHUNKS_SAMPLED;
          at = at->next, seen++) {
         const struct chunk *const chunk = CONTAINER_OF(at, struct chunk, aging_link);
         pages += count_bits(ebb_chunk_free_pages(chunk) & ~chunk->absent);
     }
-    return seen > 0 ? pages * PAGE_BYTES * central->aging_chunks[aging] / seen : 0;
+    return seen > 0 ? pages * PAGE_BYTES * central->aging_chunks / seen : 0;
 }
 
 size_t ebb_central_purgeable_bytes(uint32_t class) {
@@ -67,7 +71,7 @@ size_t ebb_central_purgeable_bytes(uint32_t class) {
         struct central *const central = central_of(shard, class);
         if (load_count(&central->free_blocks) == 0 || !lock_try(&central->lock, RANK_CLASS))
             continue;
-        bytes += purgeable_in(central, AGING_PARTLY) + purgeable_in(central, AGING_SPARSE);
+        bytes += purgeable_in(central);
         lock_release(&central->lock, RANK_CLASS);
     }
     return bytes;
@@ -82,14 +86,14 @@ struct census {
 
 static bool check_binned(const struct run *run) {
     const struct unit *const unit = map_unit(run->start);
-    const uint32_t class = class_of_size(run->size);
-    return SOUND(unit->class == class && unit->bin == BIN_OFFSET(class), run->start) &&
-           SOUND(unit_starts_block(unit, 1, run->start), run->start);
+    const uint32_t class = class_of_size(run->size - PAGE_BYTES);
+    return SOUND(unit->class == class && unit_bin(unit) == BIN_OFFSET(class), run->start) &&
+           SOUND(unit_starts_block(unit, 1, run_block(run)), run->start);
 }
 
 static bool count_run(const struct run *run, void *context) {
     if (run->use == RUN_BLOCK)
-        return SOUND(map_run(run->start) == run, run->start) &&
+        return SOUND(map_run(run_block(run)) == run, run->start) &&
                (!run_is_binned(run) || check_binned(run));
     if (run->use == RUN_SPARE)
         return SOUND(!run_is_binned(run), run->start);
@@ -102,7 +106,7 @@ static bool count_run(const struct run *run, void *context) {
     census->classes[chunk->class].blocks += chunk->blocks;
     census->classes[chunk->class].free_blocks += chunk->free;
     census->classes[chunk->class].listed += chunk->free > 0;
-    census->classes[chunk->class].aging += chunk->aging != AGING_NOT;
+    census->classes[chunk->class].aging += chunk->is_aging;
     return SOUND(chunk->free < chunk->relist_at, run->start);
 }
 
@@ -119,13 +123,11 @@ static bool check_lists(uint32_t shard, uint32_t class, struct census *census) {
             census->classes[class].listed--;
         }
     }
-    for (size_t aging = AGING_PARTLY; aging < AGING_LISTS; aging++) {
-        LIST_EACH (at, &central->aging[aging]) {
-            if (!SOUND(list_link_is_sound(&central->aging[aging], at), central) ||
-                !SOUND(CONTAINER_OF(at, struct chunk, aging_link)->aging == aging, central))
-                return false;
-            census->classes[class].aging--;
-        }
+    LIST_EACH (at, &central->aging) {
+        if (!SOUND(list_link_is_sound(&central->aging, at), central) ||
+            !SOUND(CONTAINER_OF(at, struct chunk, aging_link)->is_aging, central))
+            return false;
+        census->classes[class].aging--;
     }
     census->classes[class].chunks -= load_count(&central->chunks);
     census->classes[class].chunk_bytes -= load_count(&central->chunk_bytes);
@@ -157,7 +159,7 @@ bool ebb_central_check(void) {
             ebb_say("ebbmalloc: that is in the class of %u bytes", ebb_classes[class].size);
     }
     for (uint32_t shard = 0; sound && shard < shards; shard++)
-        sound = ebb_spares_check(&ebb_shards[shard].spares);
+        sound = ebb_spares_check(&ebb_shards[shard]->spares);
     ebb_shards_unlock(shards);
     return sound;
 }

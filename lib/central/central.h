@@ -1,7 +1,7 @@
 /* The central layer: where thread caches get blocks and send them back.
  *
  * Every chunk has a home shard. Each call takes the locks that it needs; the caller may hold its
- * own cache's lock and no later one. No call here touches the program's blocks.
+ * own cache's lock and no later one. No call here touches a live block.
  */
 #ifndef EBB_CENTRAL_CENTRAL_H
 #define EBB_CENTRAL_CENTRAL_H
@@ -12,8 +12,8 @@
 
 /* shard.c */
 
-/* Makes the shards up to this one usable. Calls must not overlap. */
-void ebb_shards_open(uint32_t shard);
+/* Makes the shards up to this one usable. False if there is no memory. Calls must not overlap. */
+bool ebb_shards_open(uint32_t shard);
 
 /* The sweeps of a shard, here and in the layer below, take turns under this lock. */
 void ebb_shard_lock_sweeps(uint32_t shard);
@@ -39,14 +39,19 @@ struct refill {
     /* If `takes_batch`, a waiting batch is set here instead, and the caller owns it. */
     bool takes_batch;
     struct batch *batch;
+    struct list fetched; /* runs from ebb_central_fetch, which a refill must take */
 };
 
 /* Returns how many blocks it stored. Of the request it takes the shard and may_grow. */
 size_t ebb_central_refill(struct refill *refill, struct request *request);
 
+/* After a refill that gave nothing: gets runs for the next one. Hold no lock, as that may take the
+ * kernel long. */
+bool ebb_central_fetch(struct refill *refill, struct request *request);
+
 /* Marks blocks of one class as free in their chunks, whatever their homes, or frees binned runs.
- * Scrambles the array. */
-void ebb_central_dissolve(uint32_t class, void **blocks, size_t count);
+ * Scrambles the array. Returns how many chunks that has emptied. */
+size_t ebb_central_dissolve(uint32_t class, void **blocks, size_t count);
 
 /* Whether a batch may be sent to that queue, or must dissolve because enough are waiting. */
 bool ebb_central_has_room(uint8_t shard, uint32_t class);
@@ -59,23 +64,21 @@ void ebb_central_drain_class(uint32_t class);
  * The sweep is only charged. */
 void ebb_central_drain_queues(uint32_t shard, struct sweep *sweep);
 
-/* A block that the bitmaps found to be freed twice. Relaxed: only the address is passed on. */
-extern INTERNAL _Atomic(void *) ebb_freed_twice;
-
-/* Whether a block is free in its chunk. */
-bool ebb_central_is_free(const void *block);
+/* Whether a block is free in its chunk. False if that would mean a wait that is not allowed. */
+bool ebb_central_is_free(const void *block, bool may_wait);
 
 /* A block in a fuller chunk for a live block to move to, or NULL if moving would not help. */
 void *ebb_central_find_denser(const void *block);
 
 /* spares.c: runs for blocks above the classes pass through the shard's spares. */
 
-#define MAX_SPARE_BYTES MIB
+#define MAX_SPARE_BYTES (MIB + PAGE_BYTES)
 
 /* A request takes a kept run of its own size or the next ones, which wastes a quarter at most. */
 #define RUN_SIZES_TRIED 3
 
-/* Rounds a size above the classes up, by an eighth at most, to one that spares come in. */
+/* The size of a run for a block above the classes. Spares come in steps of an eighth, and a page
+ * more for the block's offset. */
 size_t ebb_spares_round(size_t size);
 
 /* A block for a request of such a size, from the spares or else from the page heap; or NULL. */
@@ -91,7 +94,8 @@ bool ebb_spares_give_block(struct run *run);
 void ebb_spares_unbin_run(const struct run *run);
 
 static inline bool run_is_binned(const struct run *run) {
-    return run->size <= MAX_BINNED_BYTES && run->region && map_unit(run->start)->bin != 0;
+    return run->size <= MAX_BINNED_BYTES + PAGE_BYTES && run->region &&
+           unit_bin(map_unit(run->start));
 }
 
 /* Hands a shard's spares back to the page heaps. The sweep is only charged. */
@@ -100,13 +104,9 @@ void ebb_spares_flush(uint32_t shard, struct sweep *sweep);
 /* Unmaps a shard's unused descriptors. */
 bool ebb_spares_release(uint32_t shard, struct sweep *sweep);
 
-/* aging.c: purges free pages inside chunks. The caller has the shard's turn to sweep. */
-
-/* For a pass: those that are old enough, in one class. */
+/* aging.c: purges the free pages inside a class's chunks that are old enough. It is for a pass,
+ * which has the shard's turn to sweep. */
 bool ebb_central_sweep(uint32_t shard, uint32_t class, struct sweep *sweep);
-
-/* Those of sparse chunks, until the goal's worth of such chunks has been seen to. */
-bool ebb_central_sweep_sparse(uint32_t shard, struct sweep *sweep);
 
 /* audit.c. The counts are read without a lock. */
 
@@ -117,20 +117,16 @@ struct class_totals {
 
 struct class_totals ebb_central_totals(uint32_t class);
 
-/* The blocks of a shard's class that have left it, and those that have not. */
-struct class_use {
-    size_t out, free;
+/* The blocks of a shard's class that have left it. */
+size_t ebb_central_blocks_out(uint32_t shard, uint32_t class);
+
+/* The bytes in the spare runs of all shards, the resident ones among them, and the padding of
+ * the runs that have left as blocks. */
+struct spare_totals {
+    size_t bytes, resident, padding;
 };
 
-struct class_use ebb_central_use(uint32_t shard, uint32_t class);
-
-/* A shard's bytes in spare runs, the resident ones among them, and those in sparse chunks that have
- * yet to be swept. */
-struct central_holdings {
-    size_t spare, spare_resident, sparse;
-};
-
-struct central_holdings ebb_central_holdings(uint32_t shard);
+struct spare_totals ebb_central_spares(void);
 
 /* An estimate of the bytes that are free inside a shard's chunks. */
 size_t ebb_central_free_bytes(uint32_t shard);

@@ -7,6 +7,12 @@
 
 _Static_assert(MAX_CHUNK_UNITS *UNIT_BYTES / PAGE_BYTES <= 64, "a chunk's pages fit one word");
 
+#define UNIT_PAGES ((uint32_t)(UNIT_BYTES / PAGE_BYTES))
+
+uint64_t ebb_secret;
+_Atomic bool ebb_tags_have_lapsed;
+_Atomic(void *) ebb_freed_twice, ebb_lost_its_tag;
+
 static size_t bitmap_words(size_t blocks) {
     return (blocks + 63) / 64;
 }
@@ -31,20 +37,37 @@ void ebb_chunk_set_home(struct chunk *chunk, uint8_t home) {
         atomic_store_explicit(&map_unit(at)->home, home, memory_order_relaxed);
 }
 
-/* No pointer into a chunk of batches may pass for one of the program's blocks. */
-static uint16_t bin_for_free(uint32_t class) {
-    return class == BATCH_CLASS ? 0 : (uint16_t)BIN_OFFSET(class);
+static char *end_of_blocks(const struct chunk *chunk) {
+    return chunk->first + (size_t)ebb_classes[chunk->class].size * chunk->blocks;
+}
+
+/* No pointer into a chunk of batches may pass for one of the program's blocks, nor may the address
+ * where the blocks end. */
+static size_t bin_for_free(const struct chunk *chunk, const char *unit) {
+    return chunk->class == BATCH_CLASS || unit + UNIT_BYTES > end_of_blocks(chunk)
+               ? 0
+               : BIN_OFFSET((size_t)chunk->class);
 }
 
 /* `chunk` is NULL for a run that is one no longer. */
 static void describe_units(const struct run *run, const struct chunk *chunk) {
     for (const char *at = run->start; at < run_end(run); at += UNIT_BYTES) {
         struct unit *const unit = map_unit(at);
-        unit->chunk_end = (uint32_t)(uintptr_t)run_end(run);
-        unit->bin = chunk ? bin_for_free(chunk->class) : 0;
+        unit->chunk_end = chunk ? (uint32_t)(uintptr_t)end_of_blocks(chunk) : 0;
         unit->class = chunk ? chunk->class : 0;
-        map_set_slot(at, chunk ? (uintptr_t)chunk + SLOT_IS_CHUNK : 0);
+        unit_set_bin(unit, chunk ? bin_for_free(chunk, at) : 0);
+        unit_set_slot(unit, chunk ? (uintptr_t)chunk + SLOT_IS_CHUNK : 0);
     }
+}
+
+/* A chunk of a few blocks is staggered as a whole, if none of them starts in its last unit. */
+static size_t gap_at_end(const struct run *run, uint32_t class, size_t blocks) {
+    const size_t size = ebb_classes[class].size;
+    const size_t room = min_size(run->size - size * blocks, PAGE_BYTES - CACHE_LINE);
+    uint64_t seed = (uintptr_t)run->start;
+    return size > UNIT_BYTES && !is_paged_class(class)
+               ? next_random(&seed) % (room / CACHE_LINE + 1) * CACHE_LINE
+               : 0;
 }
 
 void ebb_chunk_format(struct chunk *chunk, struct run *run, uint32_t class,
@@ -52,14 +75,15 @@ void ebb_chunk_format(struct chunk *chunk, struct run *run, uint32_t class,
     const struct size_class *const info = &ebb_classes[class];
     const size_t blocks = info->blocks[length];
     const size_t words = bitmap_words(blocks);
-    chunk->first = run_end(run) - info->size * blocks;
+    chunk->first = run_end(run) - gap_at_end(run, class, blocks) - info->size * blocks;
     chunk->run = run;
     chunk->used_at = 0;
     chunk->free = chunk->blocks = (uint16_t)blocks;
     chunk->class = (uint8_t) class;
-    chunk->aging = AGING_NOT;
+    chunk->is_aging = false;
     chunk->swept_in = 0;
     chunk->absent = run->absent;
+    chunk->untagged = class == BATCH_CLASS ? 0 : bit_range(0, (uint32_t)(run->size / PAGE_BYTES));
     chunk->summary = bit_range(0, (uint32_t)words);
     for (size_t i = 0; i < words - 1; i++)
         chunk->bits[i] = UINT64_MAX;
@@ -77,23 +101,77 @@ void ebb_chunk_unformat(struct chunk *chunk) {
     chunk->run->is_unused = false;
 }
 
-/* A bit for each page from `low` to `high` that is absent. */
-static uint64_t absent_between(const struct chunk *chunk, const char *low, const char *high) {
+static uint64_t pages_between(const struct chunk *chunk, const char *low, const char *high) {
     const size_t first = (size_t)(low - chunk->run->start) / PAGE_BYTES;
     const size_t last = (size_t)(high - chunk->run->start) / PAGE_BYTES;
-    return chunk->absent & bit_range((uint32_t)first, (uint32_t)(last - first + 1));
+    return bit_range((uint32_t)first, (uint32_t)(last - first + 1));
 }
 
-/* Counts the pages from `low` to `high` as resident. */
-static void charge_pages(struct chunk *chunk, const char *low, const char *high) {
-    const uint64_t pages = absent_between(chunk, low, high);
-    if (!pages)
+/* The first block that starts on this page or a later one, or the end of the blocks. */
+static char *block_from(const struct chunk *chunk, uint32_t page) {
+    const uint32_t size = ebb_classes[chunk->class].size;
+    const uint32_t offset =
+        (uint32_t)excess((uintptr_t)chunk->run->start + page * PAGE_BYTES, (uintptr_t)chunk->first);
+    return chunk->first + min_size((offset + size - 1) / size, chunk->blocks) * size;
+}
+
+static void tag_pages(struct chunk *chunk, uint64_t pages) {
+    const size_t size = ebb_classes[chunk->class].size;
+    const uint64_t secret = ebb_secret;
+    pages &= chunk->untagged;
+    chunk->untagged &= ~pages;
+    while (pages) {
+        const struct bit_row row = take_lowest_row(&pages);
+        const char *const end = block_from(chunk, row.first + row.count);
+        for (char *block = block_from(chunk, row.first); block < end; block += size)
+            mark_free(block, tag_of(secret, block), MIN_ALIGNMENT);
+    }
+}
+
+bool ebb_chunk_untag(struct chunk *chunk, uint64_t pages) {
+    const size_t size = ebb_classes[chunk->class].size;
+    const uint64_t secret = ebb_secret;
+    bool is_sound = true;
+    pages &= chunk->class == BATCH_CLASS ? 0 : ~chunk->untagged;
+    chunk->untagged |= pages;
+    while (pages) {
+        const struct bit_row row = take_lowest_row(&pages);
+        const char *const end = block_from(chunk, row.first + row.count);
+        for (char *block = block_from(chunk, row.first); block < end; block += size)
+            is_sound &= retire_tag(block, secret);
+    }
+    return is_sound;
+}
+
+void ebb_chunk_note_holes(const struct chunk *chunk, uint64_t pages) {
+    for (; pages; pages &= pages - 1)
+        unit_set_bin(map_unit(chunk->run->start + lowest_bit(pages) * PAGE_BYTES), 0);
+}
+
+/* Gives the units of these pages their bins back, and returns all their pages. */
+static uint64_t fill_holes(const struct chunk *chunk, uint64_t pages) {
+    for (uint32_t page = lowest_bit(pages) / UNIT_PAGES * UNIT_PAGES, last = highest_bit(pages);
+         page <= last; page += UNIT_PAGES) {
+        const char *const start = chunk->run->start + page * PAGE_BYTES;
+        if (unit_bin(map_unit(start)) != bin_for_free(chunk, start)) {
+            unit_set_bin(map_unit(start), bin_for_free(chunk, start));
+            pages |= bit_range(page, UNIT_PAGES);
+        }
+    }
+    return pages;
+}
+
+/* Readies the pages from `low` to `high` for use: tags their blocks and counts them as resident. */
+static void open_pages(struct chunk *chunk, const char *low, const char *high) {
+    const uint64_t pages = fill_holes(chunk, pages_between(chunk, low, high));
+    const size_t bytes = count_bits(pages & chunk->absent) * PAGE_BYTES;
+    tag_pages(chunk, pages);
+    if (bytes == 0)
         return;
-    const size_t bytes = count_bits(pages) * PAGE_BYTES;
     chunk->absent &= ~pages;
-    ebb_usage_add_resident(chunk->run->owner, bytes);
+    ebb_usage_add_resident(bytes);
     /* Only a purge leaves this stamp on a chunk that is not aging. */
-    if (!chunk->aging && chunk->used_at)
+    if (!chunk->is_aging && chunk->used_at)
         ebb_usage_note_reuse(bytes, chunk->queued_at);
 }
 
@@ -127,8 +205,8 @@ size_t ebb_chunk_take(struct chunk *chunk, void **end, size_t count) {
             chunk->summary &= chunk->summary - 1;
     }
     chunk->free = (uint16_t)(chunk->free - count);
-    if (chunk->absent && count > 0)
-        charge_pages(chunk, end[-1], (char *)*stop + size - 1);
+    if ((chunk->absent | chunk->untagged) && count > 0)
+        open_pages(chunk, end[-1], (char *)*stop + size - 1);
     chunk->used_at = heap_time();
     return count;
 }
@@ -140,7 +218,9 @@ size_t ebb_chunk_take_resident(struct chunk *chunk, void **end, size_t count) {
         const uint32_t index = lowest_bit(words);
         for (uint64_t left = chunk->bits[index]; left && out != end - count; left &= left - 1) {
             char *const block = chunk->first + ((size_t)index * 64 + lowest_bit(left)) * size;
-            if (!absent_between(chunk, block, block + size - 1)) {
+            const uint64_t pages = pages_between(chunk, block, block + size - 1);
+            if (!(pages & chunk->absent)) {
+                tag_pages(chunk, pages);
                 *--out = block;
                 chunk->bits[index] &= ~bit(lowest_bit(left));
             }
@@ -173,8 +253,8 @@ size_t ebb_chunk_put_stretch(struct chunk *chunk, void *const *blocks, size_t co
     return length;
 }
 
-/* A free reads its block, and has too many instructions for the processor to overlap many misses.
- * Nor does it follow the rows of a dozen classes well by itself. */
+/* A free writes to its block, and has too many instructions for the processor to overlap many
+ * misses. Nor does it follow the rows of a dozen classes well by itself. */
 void ebb_central_foresee_frees(uint32_t class, void *const *blocks, size_t count, size_t ahead) {
     const size_t size = ebb_classes[class].size;
     if (count < MIN_STRETCH || !may_be_stretch(blocks + count - MIN_STRETCH, MIN_STRETCH, size))
@@ -207,7 +287,7 @@ uint64_t ebb_chunk_free_pages(const struct chunk *chunk) {
         const char *const low = chunk->run->start + page * PAGE_BYTES;
         const char *const high = low + PAGE_BYTES - 1;
         if (high < chunk->first || all_free(chunk, low < chunk->first ? 0 : chunk_index(chunk, low),
-                                            chunk_index(chunk, high) + 1))
+                                            min_size(chunk_index(chunk, high) + 1, chunk->blocks)))
             pages |= bit(page);
     }
     return pages;
@@ -233,14 +313,16 @@ bool ebb_chunk_check(const struct chunk *chunk) {
         const struct unit *const unit = map_unit(at);
         if (!SOUND(map_chunk(at) == chunk && unit->class == chunk->class, at) ||
             !SOUND(unit_home(unit) == chunk_home(chunk), at) ||
-            !SOUND(unit->bin == bin_for_free(chunk->class), at) ||
-            !SOUND(unit->chunk_end == (uint32_t)(uintptr_t)run_end(run), at))
+            !SOUND(unit_bin(unit) == bin_for_free(chunk, at) || unit_bin(unit) == 0, at) ||
+            !SOUND(unit->chunk_end == (uint32_t)(uintptr_t)end_of_blocks(chunk), at))
             return false;
     }
     const uint64_t last_word = bit_range(0, (uint32_t)(chunk->blocks - (words - 1) * 64));
     return SOUND(run->size == info->units[length] * UNIT_BYTES, run->start) &&
-           SOUND(chunk->first + (size_t)info->size * chunk->blocks == run_end(run), run->start) &&
+           SOUND(end_of_blocks(chunk) + gap_at_end(run, chunk->class, chunk->blocks) ==
+                     run_end(run),
+                 run->start) &&
            SOUND(free == chunk->free && summary == chunk->summary, run->start) &&
            SOUND((chunk->bits[words - 1] & ~last_word) == 0, run->start) &&
-           SOUND(!chunk->absent || !(chunk->absent & ~ebb_chunk_free_pages(chunk)), run->start);
+           SOUND(!((chunk->absent | chunk->untagged) & ~ebb_chunk_free_pages(chunk)), run->start);
 }

@@ -2,17 +2,16 @@
  *
  * The descriptor lies outside the chunk, and free blocks hold no links. So a write after free
  * cannot redirect the allocator, and any page without a live block can be purged.
- * The lock of the chunk's class in its home shard guards the descriptor.
+ * The lock of the chunk's class in its home shard guards the descriptor, and the free blocks' tags.
+ *
+ * A second free of a block on a purged page could not be told from its tag. So a unit with such a
+ * page has no bin in the address map, and its frees go straight to the bitmap.
  */
 #ifndef EBB_CENTRAL_CHUNK_H
 #define EBB_CENTRAL_CHUNK_H
 
-#include "central/classes.h"
+#include "central/tag.h"
 #include "pages/map.h"
-
-/* A chunk that may have free pages to purge is in one of these lists. It is sparse if frees have
- * left less than a quarter of it in use. */
-enum aging { AGING_NOT, AGING_PARTLY, AGING_SPARSE, AGING_LISTS };
 
 struct chunk {
     _Alignas(CACHE_LINE) struct link link; /* in the list for its fullness */
@@ -20,13 +19,12 @@ struct chunk {
     char *first;     /* block 0; constant */
     struct run *run; /* constant */
     uint32_t used_at;
-    uint16_t blocks;      /* constant */
-    uint16_t free;        /* blocks */
-    uint16_t relist_at;   /* the value of `free` at which its lists need another look */
-    uint8_t class;        /* constant */
-    uint8_t list;         /* which list it is in */
-    uint8_t aging;        /* enum aging */
-    uint8_t sparse_pages; /* what it added to its shard's count when it became sparse */
+    uint16_t blocks;    /* constant */
+    uint16_t free;      /* blocks */
+    uint16_t relist_at; /* the value of `free` at which its lists need another look */
+    uint8_t class;      /* constant */
+    uint8_t list;       /* which list it is in */
+    bool is_aging;      /* it may have free pages to purge */
     /* Changed under the locks of the old home and the new. A relaxed read without a lock picks the
      * lock to take, and is repeated under it. */
     _Atomic uint8_t home;
@@ -34,6 +32,7 @@ struct chunk {
     uint32_t queued_at;
     uint32_t swept_in; /* see aging.c */
     uint64_t absent;   /* pages that are neither resident nor counted as such */
+    uint64_t untagged; /* pages that hold only free blocks, whose tags have yet to be written */
     uint64_t summary;  /* a bit for each word of `bits` that is not 0 */
     uint64_t bits[];   /* a bit for each free block */
 };
@@ -49,7 +48,7 @@ static inline struct chunk *chunk_of(struct link *link) {
 
 /* The chunk that covers an address, or NULL. */
 static ALWAYS_INLINE struct chunk *map_chunk(const void *address) {
-    const uintptr_t slot = map_slot(address);
+    const uintptr_t slot = unit_slot(map_unit(address));
     return slot & SLOT_IS_CHUNK ? (struct chunk *)(slot - SLOT_IS_CHUNK) : NULL;
 }
 
@@ -81,6 +80,13 @@ size_t ebb_chunk_take(struct chunk *chunk, void **end, size_t count);
 
 /* The same for blocks that touch no absent page, and so cost no memory. */
 size_t ebb_chunk_take_resident(struct chunk *chunk, void **end, size_t count);
+
+/* Checks and removes the tags on pages that no block in use touches, before they are purged or put
+ * to another use. False if a block has lost its tag, and so may be live. */
+bool ebb_chunk_untag(struct chunk *chunk, uint64_t pages);
+
+/* Has free look closer at the blocks in the units of these pages. */
+void ebb_chunk_note_holes(const struct chunk *chunk, uint64_t pages);
 
 /* A bit for each page that no block in use touches. */
 uint64_t ebb_chunk_free_pages(const struct chunk *chunk);

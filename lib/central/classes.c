@@ -2,8 +2,8 @@
 
 #include "pages/map.h"
 
-/* Each class's size, and the units in its long chunks: the least multiple of four that wastes
- * little and keeps multiplying by the reciprocal exact. */
+/* Each class's size, and the units in its long chunks: the fewest that waste
+ * little and keep multiplying by the reciprocal exact. */
 /* clang-format off */
 #define EACH_CLASS(X) \
     X(16, 4) X(32, 4) X(48, 4) X(64, 4) \
@@ -17,13 +17,13 @@
     X(1152, 4) X(1280, 4) X(1408, 4) X(1536, 4) \
     X(1664, 4) X(1792, 4) X(1920, 4) X(2048, 4) \
     X(2304, 4) X(2560, 4) X(2816, 4) X(3072, 4) \
-    X(3328, 4) X(3584, 4) X(3840, 4) X(4096, 4) \
-    X(4608, 4) X(5120, 8) X(5632, 8) X(6144, 8) \
-    X(6656, 8) X(7168, 4) X(7680, 8) X(8192, 4) \
-    X(9216, 4) X(10240, 12) X(11264, 12) X(12288, 12) \
-    X(13312, 16) X(14336, 8) X(15360, 16) X(16384, 4) \
-    X(18432, 8) X(20480, 4) X(22528, 12) X(24576, 12) \
-    X(26624, 12) X(28672, 16) X(30720, 4) X(32768, 8) \
+    X(3328, 4) X(3584, 4) X(3840, 4) X(4160, 5) \
+    X(4672, 4) X(5184, 7) X(5696, 5) X(6208, 5) \
+    X(6720, 5) X(7232, 8) X(7744, 9) X(8256, 11) \
+    X(9280, 7) X(10304, 9) X(11328, 9) X(12352, 10) \
+    X(13376, 10) X(14400, 8) X(15424, 12) X(16448, 16) \
+    X(18496, 7) X(20544, 9) X(22592, 10) X(24640, 14) \
+    X(26688, 10) X(28736, 9) X(30784, 4) X(32832, 11) \
     /* Page-aligned. */ \
     X(4096, 4) X(8192, 4) X(12288, 12) X(16384, 4) \
     X(20480, 4) X(24576, 12) X(28672, 16) X(32768, 8)
@@ -31,10 +31,17 @@
 
 #define RECIPROCAL(size) ((((uint64_t)1 << 32) + (size)-1) / (size))
 #define BLOCKS(size, units) ((units)*UNIT_BYTES / (size))
-/* A short chunk may waste an eighth. */
+/* A short chunk may waste an eighth, or a fifth if that is pages which stay untouched. */
 #define SUITS(size, units)                                                                         \
-    (BLOCKS(size, units) > 1 && (units)*UNIT_BYTES % (size) <= (units)*UNIT_BYTES / 8)
-#define SHORT(size, units) (SUITS(size, 1) ? 1 : SUITS(size, 2) ? 2 : SUITS(size, 4) ? 4 : (units))
+    (BLOCKS(size, units) > 1 &&                                                                    \
+     (units)*UNIT_BYTES % (size) <= (units)*UNIT_BYTES / ((size) > PAGE_BYTES ? 5 : 8))
+#define SHORT(size, units)                                                                         \
+    (SUITS(size, 1)   ? 1                                                                          \
+     : SUITS(size, 2) ? 2                                                                          \
+     : SUITS(size, 3) ? 3                                                                          \
+     : SUITS(size, 4) ? 4                                                                          \
+     : SUITS(size, 5) ? 5                                                                          \
+                      : (units))
 
 #define CLASS(size, units)                                                                         \
     {(size),                                                                                       \
@@ -74,8 +81,8 @@ EACH_CLASS(CHECK)
     times(class), times((class) + 1), times((class) + 2), times((class) + 3), times((class) + 4),  \
         times((class) + 5), times((class) + 6), times((class) + 7)
 
-const uint16_t ebb_bin_offsets[MAX_SMALL_BYTES / MIN_ALIGNMENT + 1] = {
-    BIN_OFFSET(0),       EIGHT(TIMES_1, 0),    EIGHT(TIMES_1, 8),   EIGHT(TIMES_2, 16),
-    EIGHT(TIMES_4, 24),  EIGHT(TIMES_8, 32),   EIGHT(TIMES_16, 40), EIGHT(TIMES_32, 48),
-    EIGHT(TIMES_64, 56), EIGHT(TIMES_128, 64),
+const uint16_t ebb_bin_offsets[] = {
+    BIN_OFFSET(0),       EIGHT(TIMES_1, 0),   EIGHT(TIMES_1, 8),    EIGHT(TIMES_2, 16),
+    EIGHT(TIMES_4, 24),  EIGHT(TIMES_8, 32),  EIGHT(TIMES_16, 40),  TIMES_4(47),
+    EIGHT(TIMES_32, 48), EIGHT(TIMES_64, 56), EIGHT(TIMES_128, 64),
 };

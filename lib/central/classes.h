@@ -1,6 +1,9 @@
 /* Size classes: steps of 16 bytes to 256, then eight to a doubling. Rounding wastes 12.5% at most.
  * Rounding a multiple of a power of two up to its class gives another multiple of it, and blocks
- * are packed against an aligned address. So alignments below a page need no classes of their own.
+ * are packed against an aligned address. So small alignments need no classes of their own.
+ *
+ * From a page on, each class is a cache line larger than that. Arrays that are walked in step then
+ * start in different sets of the processor's cache, but are aligned to no more than a line.
  */
 #ifndef EBB_CENTRAL_CLASSES_H
 #define EBB_CENTRAL_CLASSES_H
@@ -9,20 +12,23 @@
 
 #define MIN_ALIGNMENT ((size_t)16)
 #define MAX_SMALL_BYTES (32 * KIB)
+#define MAX_UNSTAGGERED_BYTES ((size_t)3840)
 
-/* The program's classes come first. Page-aligned blocks have a second class for each of their
- * sizes, which keeps them off huge pages. The last class is for the batches of the return queues.
+/* The program's classes come first. Page-aligned blocks have a class for each number of
+ * pages, which keeps them off huge pages. The last class is for the batches of the return queues.
  * That keeps batches apart from the program's blocks, while they are cached and given back like any
  * block. */
 #define PROGRAM_CLASSES 72
 #define PAGED_CLASSES 8
-#define BATCH_CLASS (PROGRAM_CLASSES + PAGED_CLASSES)
+#define REPORTED_CLASSES (PROGRAM_CLASSES + PAGED_CLASSES)
+#define BATCH_CLASS REPORTED_CLASSES
 #define CLASSES (BATCH_CLASS + 1)
 
 /* Half as much makes one-way traffic of tiny blocks about a tenth slower. */
 #define BATCH_BYTES (2 * KIB)
 
-/* The smaller runs have classes too, which come last and have bins but no chunks. */
+/* The smaller runs have classes too, which come last and have bins but no chunks. Each run has a
+ * page more than its class, for its block's offset. */
 #define MAX_BINNED_BYTES (256 * KIB)
 #define RUN_CLASSES 24
 #define BINNED_CLASSES (CLASSES + RUN_CLASSES)
@@ -46,7 +52,7 @@ extern INTERNAL const struct size_class ebb_classes[BINNED_CLASSES];
 #define BIN_OFFSET(class) (((class) + 1) * CACHE_LINE)
 
 /* For each size, in steps of 16. */
-extern INTERNAL const uint16_t ebb_bin_offsets[MAX_SMALL_BYTES / MIN_ALIGNMENT + 1];
+extern INTERNAL const uint16_t ebb_bin_offsets[(MAX_SMALL_BYTES + CACHE_LINE) / MIN_ALIGNMENT + 1];
 
 static ALWAYS_INLINE size_t bin_offset_of_size(size_t size) {
     return ebb_bin_offsets[(size + MIN_ALIGNMENT - 1) / MIN_ALIGNMENT];
@@ -77,7 +83,13 @@ static inline bool is_paged_class(uint32_t class) {
     return class >= PROGRAM_CLASSES && class < BATCH_CLASS;
 }
 
-/* For a small size that is a multiple of the alignment. */
+/* A block that cannot be staggered is aligned to a page. */
+static ALWAYS_INLINE size_t alignment_for(size_t size, size_t alignment) {
+    return alignment > CACHE_LINE && size > MAX_UNSTAGGERED_BYTES ? max_size(alignment, PAGE_BYTES)
+                                                                  : alignment;
+}
+
+/* For a small size that is a multiple of the alignment, as alignment_for has it. */
 static inline uint32_t class_of_aligned(size_t size, size_t alignment) {
     return alignment < PAGE_BYTES ? class_of_size(size)
                                   : (uint32_t)(PROGRAM_CLASSES - 1 + size / PAGE_BYTES);

@@ -19,8 +19,6 @@
 /* Blocks are not worth moving out of a chunk that has less than this share free. */
 #define DEFRAG_SHARE 8
 
-_Atomic(void *) ebb_freed_twice;
-
 void ebb_central_unlist(struct central *central, struct chunk *chunk) {
     if (chunk->list < FULLNESS_LISTS)
         list_remove(&central->partial[chunk->list], &chunk->link);
@@ -37,26 +35,23 @@ static void attach(struct central *central, struct chunk *chunk) {
 
 static void detach(struct central *central, struct chunk *chunk) {
     ebb_central_unlist(central, chunk);
-    ebb_central_set_aging(central, chunk, AGING_NOT);
+    ebb_central_set_aging(central, chunk, false);
     add_count(&central->chunks, SIZE_MAX);
     add_count(&central->chunk_bytes, -chunk->run->size);
     add_count(&central->blocks, -(size_t)chunk->blocks);
     add_count(&central->free_blocks, -(size_t)chunk->free);
 }
 
-/* For a chunk with a block in use. One that refills are still working through is not sparse. */
-static void sort(struct central *central, struct chunk *chunk, bool after_frees) {
+/* For a chunk with a block in use. */
+static void sort(struct central *central, struct chunk *chunk) {
     const uint32_t blocks = chunk->blocks;
     uint32_t list = 0;
     for (uint32_t i = 1; i < FULLNESS_LISTS; i++)
         list += (uint32_t)chunk->free * FULLNESS_LISTS >= i * blocks;
     chunk->relist_at = (uint16_t)(((list + 1) * blocks + FULLNESS_LISTS - 1) / FULLNESS_LISTS);
     /* A fuller chunk has too few free pages to be worth a hole in its huge page. */
-    const enum aging aging = after_frees && list == FULLNESS_LISTS - 1 ? AGING_SPARSE
-                             : list > 0 || chunk->aging                ? AGING_PARTLY
-                                                                       : AGING_NOT;
-    if (aging != chunk->aging)
-        ebb_central_set_aging(central, chunk, aging);
+    if (list > 0 && !chunk->is_aging)
+        ebb_central_set_aging(central, chunk, true);
     if (chunk->free == 0) {
         ebb_central_unlist(central, chunk);
         chunk->relist_at = 1;
@@ -69,13 +64,16 @@ static void sort(struct central *central, struct chunk *chunk, bool after_frees)
     }
 }
 
-void ebb_central_relist(struct central *central, struct chunk *chunk, struct list *surplus) {
+bool ebb_central_relist(struct central *central, struct chunk *chunk, struct list *surplus) {
     if (chunk->free < chunk->blocks) {
-        sort(central, chunk, true);
-        return;
+        sort(central, chunk);
+        return false;
     }
     detach(central, chunk);
-    ebb_spares_retire_chunk(chunk, surplus);
+    /* One with a block that may be live is left alone until that has been reported. */
+    if (ebb_chunk_untag(chunk, UINT64_MAX >> (64 - chunk->run->size / PAGE_BYTES)))
+        ebb_spares_retire_chunk(chunk, surplus);
+    return true;
 }
 
 static struct chunk *fullest(const struct central *central) {
@@ -117,7 +115,7 @@ static struct chunk *adopt(uint8_t shard, uint32_t class) {
 static size_t take_from(struct central *central, struct chunk *chunk, void **end, size_t count) {
     count = ebb_chunk_take(chunk, end, count);
     add_count(&central->free_blocks, -count);
-    sort(central, chunk, false);
+    sort(central, chunk);
     return count;
 }
 
@@ -125,7 +123,7 @@ static size_t take_resident(struct central *central, struct chunk *chunk, void *
                             size_t count) {
     count = ebb_chunk_take_resident(chunk, end, count);
     add_count(&central->free_blocks, -count);
-    sort(central, chunk, false);
+    sort(central, chunk);
     return count;
 }
 
@@ -152,9 +150,20 @@ static size_t scavenge(struct central *central, const struct refill *refill, uin
     return take_resident(central, chunk, end, refill->count);
 }
 
-/* Sets *filled to a run whose blocks span several pages, and have now all left it for once. */
-static size_t gather(struct central *central, const struct refill *refill, enum chunk_length length,
-                     struct request *request, struct list *fetched, const struct run **filled) {
+static enum chunk_length length_for(const struct central *central, const struct refill *refill) {
+    if (refill->fetched.first)
+        return run_of(refill->fetched.first)->size ==
+                       ebb_classes[refill->class].units[CHUNK_LONG] * UNIT_BYTES
+                   ? CHUNK_LONG
+                   : CHUNK_SHORT;
+    return load_count(&central->chunks) < SHORT_CHUNKS ? CHUNK_SHORT : CHUNK_LONG;
+}
+
+/* Sets *filled to a chunk whose blocks span several pages, and have now all left it for once. */
+static size_t gather(struct central *central, struct refill *refill, struct request *request,
+                     const struct chunk **filled) {
+    struct list *const fetched = &refill->fetched;
+    const enum chunk_length length = length_for(central, refill);
     size_t missing = refill->count;
     while (missing > 0) {
         struct chunk *chunk = fullest(central);
@@ -165,7 +174,7 @@ static size_t gather(struct central *central, const struct refill *refill, enum 
                 break;
             chunk = ebb_spares_make_chunk(refill->class, length, request, fetched);
             if (!chunk && !request->hit_limit &&
-                ebb_pages_idle_bytes(request->shard) < 2 * HUGE_BYTES &&
+
                 affordable_blocks(refill->class) > 0)
                 chunk = adopt(request->shard, refill->class);
             if (!chunk)
@@ -177,10 +186,10 @@ static size_t gather(struct central *central, const struct refill *refill, enum 
             break;
         }
         missing -= take_from(central, chunk, refill->slots + missing, min_size(missing, most));
-        if (chunk->free == 0 && ebb_classes[refill->class].size > PAGE_BYTES &&
-            !is_paged_class(refill->class) && chunk->run->is_unused) {
+        if (chunk->free == 0 && request->band != NO_BAND && !is_paged_class(refill->class) &&
+            chunk->run->is_unused) {
             chunk->run->is_unused = false;
-            *filled = chunk->run;
+            *filled = chunk;
         }
     }
     if (request->hit_limit && missing == refill->count) {
@@ -194,7 +203,7 @@ static size_t gather(struct central *central, const struct refill *refill, enum 
 }
 
 static struct batch *receive(struct central *central) {
-    struct batch *const batch = ebb_queue_pop(&central->queue);
+    struct batch *const batch = shard_count() > 1 ? ebb_queue_pop(&central->queue) : NULL;
     if (batch) {
         add_count(&central->batches, 1);
         add_count(&central->received, batch_weight(batch));
@@ -205,40 +214,48 @@ static struct batch *receive(struct central *central) {
 size_t ebb_central_refill(struct refill *refill, struct request *request) {
     struct central *const central = central_of(request->shard, refill->class);
     const size_t size = ebb_classes[refill->class].size;
-    const struct run *filled = NULL;
-    struct list fetched = {0};
+    const struct chunk *filled = NULL;
+    const bool is_second = refill->fetched.first;
     request->hit_limit = false;
-    request->purpose = is_paged_class(refill->class) ? PURPOSE_PINNABLE
-                       : size <= PAGE_BYTES          ? PURPOSE_DENSE
-                                                     : (uint8_t)ebb_density_purpose(size, false);
-    lock_acquire(&central->lock, RANK_CLASS);
-    add_count(&central->refills, 1);
-    const enum chunk_length length =
-        load_count(&central->chunks) < SHORT_CHUNKS ? CHUNK_SHORT : CHUNK_LONG;
-    refill->batch = refill->takes_batch ? receive(central) : NULL;
-    size_t count = refill->batch ? 0 : gather(central, refill, length, request, &fetched, &filled);
-    lock_release(&central->lock, RANK_CLASS);
-    if (count == 0 && !refill->batch && !request->hit_limit &&
-        ebb_spares_fetch(refill->class, length, request, &fetched)) {
-        lock_acquire(&central->lock, RANK_CLASS);
-        count = gather(central, refill, length, request, &fetched, &filled);
-        lock_release(&central->lock, RANK_CLASS);
+    if (!is_second) {
+        request->band = band_of(size, false);
+        request->purpose = is_paged_class(refill->class)
+                               ? PURPOSE_PINNABLE
+                               : (uint8_t)ebb_density_purpose(request->band);
     }
+    lock_acquire(&central->lock, RANK_CLASS);
+    add_count(&central->refills, !is_second);
+    refill->batch = refill->takes_batch && !is_second ? receive(central) : NULL;
+    const size_t count = refill->batch ? 0 : gather(central, refill, request, &filled);
+    lock_release(&central->lock, RANK_CLASS);
+    /* The later blocks may wait in a bin. */
     if (filled)
-        ebb_pages_watch_chunk(filled, size);
+        ebb_pages_watch_chunk(
+            filled->run, size,
+            (struct extent){align_pointer_up(filled->first, PAGE_BYTES), filled->run->size / 2});
     return count;
+}
+
+bool ebb_central_fetch(struct refill *refill, struct request *request) {
+    return !request->hit_limit &&
+           ebb_spares_fetch(refill->class,
+                            length_for(central_of(request->shard, refill->class), refill), request,
+                            &refill->fetched);
 }
 
 /* The chunk of a block in use. A block freed twice may have outlived its chunk. */
 static ALWAYS_INLINE struct chunk *chunk_of_block(const void *block, uint32_t class) {
     struct chunk *const chunk = map_chunk(block);
-    return LIKELY(chunk && chunk->class == class && (const char *)block >= chunk->first) ? chunk
-                                                                                         : NULL;
+    return LIKELY(chunk && chunk->class == class &&
+                  (uintptr_t)block - (uintptr_t)chunk->first <
+                      (size_t)chunk->blocks * ebb_classes[class].size)
+               ? chunk
+               : NULL;
 }
 
 /* Dissolves the blocks whose home this is, moves the others to the front and counts those. */
 static size_t dissolve_at(uint8_t home, uint32_t class, void **blocks, size_t count,
-                          struct list *surplus) {
+                          struct list *surplus, size_t *emptied) {
     struct central *const central = central_of(home, class);
     const struct size_class info = ebb_classes[class];
     void *twice = NULL;
@@ -255,11 +272,10 @@ static size_t dissolve_at(uint8_t home, uint32_t class, void **blocks, size_t co
             i += put;
             add_count(&central->free_blocks, put);
             if (chunk->free >= chunk->relist_at)
-                ebb_central_relist(central, chunk, surplus);
+                *emptied += ebb_central_relist(central, chunk, surplus);
         }
     }
     lock_release(&central->lock, RANK_CLASS);
-    stir(home);
     if (twice)
         atomic_store_explicit(&ebb_freed_twice, twice, memory_order_relaxed);
     return others;
@@ -268,20 +284,21 @@ static size_t dissolve_at(uint8_t home, uint32_t class, void **blocks, size_t co
 static void dissolve_runs(void *const *blocks, size_t count) {
     for (size_t i = 0; i < count; i++) {
         struct run *const run = map_run(blocks[i]);
-        if (!run || !run->region || !ebb_spares_give_block(run))
+        if (!run || !run->region || run->use != RUN_BLOCK ||
+            (retire_tag(blocks[i], ebb_secret) && !ebb_spares_give_block(run)))
             atomic_store_explicit(&ebb_freed_twice, blocks[i], memory_order_relaxed);
     }
 }
 
-void ebb_central_dissolve(uint32_t class, void **blocks, size_t count) {
-    if (is_run_class(class)) {
-        dissolve_runs(blocks, count);
-        return;
-    }
+size_t ebb_central_dissolve(uint32_t class, void **blocks, size_t count) {
     struct list surplus = {0};
-    while (count > 0)
-        count = dissolve_at(home_of(blocks[0]), class, blocks, count, &surplus);
+    size_t emptied = 0;
+    if (is_run_class(class))
+        dissolve_runs(blocks, count);
+    while (count > 0 && !is_run_class(class))
+        count = dissolve_at(home_of(blocks[0]), class, blocks, count, &surplus, &emptied);
     ebb_pages_give_all(&surplus);
+    return emptied;
 }
 
 bool ebb_central_has_room(uint8_t shard, uint32_t class) {
@@ -314,33 +331,38 @@ static void drain_queue(struct central *central, uint32_t class, struct sweep *s
 
 void ebb_central_drain_class(uint32_t class) {
     const uint32_t shards = shard_count();
-    for (uint32_t shard = 0; shard < shards; shard++)
+    for (uint32_t shard = 0; shards > 1 && shard < shards; shard++)
         drain_queue(central_of(shard, class), class, &(struct sweep){0});
 }
 
 void ebb_central_drain_queues(uint32_t shard, struct sweep *sweep) {
     sweep_spend(sweep, BATCH_CLASS * COST_OF_BLOCK);
-    for (uint32_t class = 0; class < BATCH_CLASS; class ++)
+    for (uint32_t class = 0; shard_count() > 1 && class < BATCH_CLASS; class ++)
         if (!ebb_queue_is_empty(&central_of(shard, class)->queue))
             drain_queue(central_of(shard, class), class, sweep);
 }
 
-static struct central *lock_home(const struct chunk *chunk) {
+static struct central *lock_home(const struct chunk *chunk, bool may_wait) {
     for (;;) {
         const uint8_t home = chunk_home(chunk);
         struct central *const central = central_of(home, chunk->class);
-        lock_acquire(&central->lock, RANK_CLASS);
+        if (may_wait)
+            lock_acquire(&central->lock, RANK_CLASS);
+        else if (!lock_try(&central->lock, RANK_CLASS))
+            return NULL;
         if (chunk_home(chunk) == home)
             return central;
         lock_release(&central->lock, RANK_CLASS);
     }
 }
 
-bool ebb_central_is_free(const void *block) {
+bool ebb_central_is_free(const void *block, bool may_wait) {
     const struct chunk *const chunk = map_chunk(block);
-    if (!chunk)
+    if (!chunk || chunk_index(chunk, block) >= chunk->blocks)
         return true;
-    struct central *const central = lock_home(chunk);
+    struct central *const central = lock_home(chunk, may_wait);
+    if (!central)
+        return false;
     const bool is_free = chunk_is_free(chunk, chunk_index(chunk, block));
     lock_release(&central->lock, RANK_CLASS);
     return is_free;
@@ -348,7 +370,7 @@ bool ebb_central_is_free(const void *block) {
 
 void *ebb_central_find_denser(const void *block) {
     struct chunk *const chunk = map_chunk(block);
-    struct central *const central = lock_home(chunk);
+    struct central *const central = lock_home(chunk, true);
     void *found = NULL;
     if (chunk->list < FULLNESS_LISTS && chunk->free * DEFRAG_SHARE >= chunk->blocks) {
         /* One target fills up at a time, so repeated passes come to an end. */

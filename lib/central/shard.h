@@ -17,11 +17,11 @@ enum { LIST_NONE = FULLNESS_LISTS, LIST_PURGING };
 struct central {
     _Alignas(CACHE_LINE) struct lock lock;
     struct list partial[FULLNESS_LISTS];
-    struct list aging[AGING_LISTS]; /* oldest first; the one for AGING_NOT is empty */
+    struct list aging; /* oldest first */
     /* The counts are written under the lock. Statistics and heuristics read them, relaxed. */
     _Atomic size_t blocks, free_blocks, refills;
     _Atomic size_t chunks, chunk_bytes;
-    uint32_t aging_chunks[AGING_LISTS];
+    uint32_t aging_chunks;
     uint32_t neighbour; /* the shard to ask first for a chunk */
     uint32_t scavenged; /* the list to search first at `limit` */
 
@@ -48,6 +48,7 @@ static inline size_t batch_weight(const struct batch *batch) {
 struct spares {
     _Alignas(CACHE_LINE) struct lock lock;
     _Atomic size_t bytes, resident; /* also read without it, relaxed */
+    _Atomic size_t padding;         /* of the blocks that are out; read likewise */
     size_t appetite;                /* bytes of chunks to fetch next time */
     /* For chunks by purpose, then for blocks. Newest first and linked by `next` alone, so that a
      * push or a pop touches no other run. */
@@ -57,36 +58,32 @@ struct spares {
 
 struct shard {
     _Alignas(CACHE_LINE) struct lock sweeping;
-    /* Changed under the lock of any class. Relaxed: they only lead a sweep to those locks. */
-    _Atomic size_t sparse_bytes;
-    _Atomic uint64_t sparse_classes[(CLASSES + 63) / 64]; /* a bit for each that may have any */
     struct spares spares;
     struct central classes[CLASSES];
 };
 
-extern INTERNAL struct shard ebb_shards[MAX_SHARDS];
+extern INTERNAL struct shard *ebb_shards[MAX_SHARDS]; /* set before a shard is counted as open */
 
 static inline struct central *central_of(uint32_t shard, uint32_t class) {
-    return &ebb_shards[shard].classes[class];
+    return &ebb_shards[shard]->classes[class];
 }
 
-/* How many blocks can be taken from absent pages within `limit`. They may start and end in
- * mid-page.
- */
+/* How many blocks can be taken from absent pages within `limit`. The units that they start and end
+ * in may have holes to fill. */
 static inline size_t affordable_blocks(uint32_t class) {
     const size_t room = ebb_usage_room();
-    return LIKELY(room == SIZE_MAX) ? room : excess(room, 2 * PAGE_BYTES) / ebb_classes[class].size;
+    return LIKELY(room == SIZE_MAX) ? room : excess(room, 2 * UNIT_BYTES) / ebb_classes[class].size;
 }
 
 /* lists.c. The caller holds the class's lock. */
 
 /* Moves a chunk to the list for its fullness. An empty one becomes a spare, and runs that the
- * spares have no room for are added to `surplus`, for ebb_pages_give_all. */
-void ebb_central_relist(struct central *central, struct chunk *chunk, struct list *surplus);
+ * spares have no room for are added to `surplus`, for ebb_pages_give_all. Returns true then. */
+bool ebb_central_relist(struct central *central, struct chunk *chunk, struct list *surplus);
 void ebb_central_unlist(struct central *central, struct chunk *chunk);
 
-/* aging.c. Moves a chunk to the back of an aging list, unless it is in that one. */
-void ebb_central_set_aging(struct central *central, struct chunk *chunk, enum aging aging);
+/* aging.c. A chunk joins the aging list at the back, or leaves it. */
+void ebb_central_set_aging(struct central *central, struct chunk *chunk, bool is_aging);
 
 /* spares.c. */
 

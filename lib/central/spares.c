@@ -3,21 +3,23 @@
 #include "base/fault.h"
 #include "central/shard.h"
 
-/* When a shard holds more, the older half goes back to the page heap. */
-#define SPARE_BUDGET (4 * MIB)
+/* A shard may hold its share of the process's budget, up to this. When it holds more, the older
+ * half goes back to the page heaps. */
+#define MAX_SHARD_BYTES (4 * MIB)
 
 /* A shard fetches twice as much each time that it runs out of long chunks, within these bounds. */
 #define MIN_APPETITE (64 * KIB)
 #define MAX_APPETITE (2 * MIB)
-#define APPETITE_SHARE 32 /* of the shard's memory */
+#define APPETITE_SHARE 32 /* of the shard's share of the heap */
 
 size_t ebb_spares_round(size_t size) {
-    return align_up(size, (size_t)1 << step_shift(size));
+    size = max_size(size, MIN_RUN_BYTES);
+    return align_up(size, size <= MIB ? (size_t)1 << step_shift(size) : PAGE_BYTES) + PAGE_BYTES;
 }
 
 /* The list whose runs all have at least this size, rounded down. */
 static size_t block_list(size_t size) {
-    return CHUNK_LISTS + size_step(size) - size_step(MIN_RUN_BYTES);
+    return CHUNK_LISTS + size_step(size - PAGE_BYTES) - size_step(MIN_RUN_BYTES);
 }
 
 static size_t chunk_list(enum purpose purpose, size_t size) {
@@ -64,15 +66,15 @@ static void shed(struct spares *spares, size_t bytes, struct list *surplus) {
 }
 
 static void keep_within_budget(struct spares *spares, struct list *surplus) {
-    stir((uint32_t)(CONTAINER_OF(spares, struct shard, spares) - ebb_shards));
-    if (load_count(&spares->bytes) > SPARE_BUDGET)
-        shed(spares, SPARE_BUDGET / 2, surplus);
+    const size_t budget = min_size(kept_budget() / shard_count(), MAX_SHARD_BYTES);
+    if (load_count(&spares->bytes) > budget)
+        shed(spares, budget / 2, surplus);
 }
 
 struct chunk *ebb_spares_make_chunk(uint32_t class, enum chunk_length length,
                                     struct request *request, struct list *fetched) {
     const uint8_t shard = request->shard;
-    struct spares *const spares = &ebb_shards[shard].spares;
+    struct spares *const spares = &ebb_shards[shard]->spares;
     const size_t list = chunk_list(request->purpose, ebb_classes[class].units[length] * UNIT_BYTES);
     const uint32_t kind = ebb_chunk_descriptor_kind(ebb_classes[class].blocks[length]);
     struct chunk *chunk = NULL;
@@ -97,26 +99,26 @@ struct chunk *ebb_spares_make_chunk(uint32_t class, enum chunk_length length,
 
 void ebb_spares_retire_chunk(struct chunk *chunk, struct list *surplus) {
     struct run *const run = chunk->run;
-    struct spares *const spares = &ebb_shards[run->home].spares;
+    struct spares *const spares = &ebb_shards[run->home]->spares;
     lock_acquire(&spares->lock, RANK_SHARD);
     ebb_chunk_unformat(chunk);
     ebb_pool_give(&spares->descriptors[ebb_chunk_descriptor_kind(chunk->blocks)], chunk);
     push(spares, chunk_list(run->purpose, run->size), run);
+    stir(run->size);
     keep_within_budget(spares, surplus);
     lock_release(&spares->lock, RANK_SHARD);
 }
 
 bool ebb_spares_fetch(uint32_t class, enum chunk_length length, struct request *request,
                       struct list *fetched) {
-    struct spares *const spares = &ebb_shards[request->shard].spares;
+    struct spares *const spares = &ebb_shards[request->shard]->spares;
     request->size = ebb_classes[class].units[length] * UNIT_BYTES;
     request->alignment = UNIT_BYTES;
     request->for_chunk = true;
     size_t bytes = MIN_APPETITE;
     if (length == CHUNK_LONG) {
-        const size_t most =
-            clamp_size(load_count(&ebb_accounts[request->shard].resident) / APPETITE_SHARE,
-                       MIN_APPETITE, MAX_APPETITE);
+        const size_t most = clamp_size(gauge(GAUGE_RESIDENT) / shard_count() / APPETITE_SHARE,
+                                       MIN_APPETITE, MAX_APPETITE);
         lock_acquire(&spares->lock, RANK_SHARD);
         bytes = spares->appetite = clamp_size(2 * spares->appetite, MIN_APPETITE, most);
         lock_release(&spares->lock, RANK_SHARD);
@@ -126,16 +128,24 @@ bool ebb_spares_fetch(uint32_t class, enum chunk_length length, struct request *
 
 /* The caller holds the lock of the run's home. */
 static void bin_run(const struct run *run) {
-    if (run->size <= MAX_SMALL_BYTES || run->size > MAX_BINNED_BYTES)
+    const size_t size = run->size - PAGE_BYTES;
+    if (size <= MAX_SMALL_BYTES || size > MAX_BINNED_BYTES)
         return;
-    const uint32_t class = class_of_size(run->size);
-    if (ebb_classes[class].size != run->size)
+    const uint32_t class = class_of_size(size);
+    if (ebb_classes[class].size != size)
         return;
     struct unit *const unit = map_unit(run->start);
-    unit->chunk_end = (uint32_t)(uintptr_t)run->start;
-    unit->bin = (uint16_t)BIN_OFFSET(class);
+    unit->chunk_end = (uint32_t)(uintptr_t)run_block(run);
+    unit_set_bin(unit, BIN_OFFSET(class));
     unit->class = (uint8_t) class;
     atomic_store_explicit(&unit->home, run->home, memory_order_relaxed);
+}
+
+static void note_taken(struct spares *spares, const struct run *run,
+                       const struct request *request) {
+    add_count(&spares->padding, run_padding(run));
+    if (request->for_bin)
+        bin_run(run);
 }
 
 static struct run *take_spare_block(struct spares *spares, const struct request *request) {
@@ -148,8 +158,8 @@ static struct run *take_spare_block(struct spares *spares, const struct request 
                                     run_of(spares->lists[list])->purpose == PURPOSE_PINNABLE)) {
             run = remove_run(spares, &spares->lists[list]);
             run->use = RUN_BLOCK;
-            if (request->for_bin)
-                bin_run(run);
+            run->offset = offset_for(run, request);
+            note_taken(spares, run, request);
             break;
         }
     }
@@ -158,7 +168,7 @@ static struct run *take_spare_block(struct spares *spares, const struct request 
 }
 
 struct run *ebb_spares_take_block(struct request *request) {
-    struct spares *const spares = &ebb_shards[request->shard].spares;
+    struct spares *const spares = &ebb_shards[request->shard]->spares;
     struct run *run = request->size <= MAX_SPARE_BYTES && request->alignment == PAGE_BYTES
                           ? take_spare_block(spares, request)
                           : NULL;
@@ -171,32 +181,32 @@ struct run *ebb_spares_take_block(struct request *request) {
     if (!run)
         return NULL;
     run->home = request->shard;
-    if (request->for_bin) {
-        lock_acquire(&spares->lock, RANK_SHARD);
-        bin_run(run);
-        lock_release(&spares->lock, RANK_SHARD);
-    }
+    lock_acquire(&spares->lock, RANK_SHARD);
+    note_taken(spares, run, request);
+    lock_release(&spares->lock, RANK_SHARD);
     return run;
 }
 
 void ebb_spares_unbin_run(const struct run *run) {
     if (!run_is_binned(run))
         return;
-    struct spares *const spares = &ebb_shards[run->home].spares;
+    struct spares *const spares = &ebb_shards[run->home]->spares;
     lock_acquire(&spares->lock, RANK_SHARD);
-    map_unit(run->start)->bin = 0;
+    unit_set_bin(map_unit(run->start), 0);
     lock_release(&spares->lock, RANK_SHARD);
 }
 
 bool ebb_spares_give_block(struct run *run) {
-    struct spares *const spares = &ebb_shards[run->home].spares;
+    struct spares *const spares = &ebb_shards[run->home]->spares;
     struct list surplus = {0};
     lock_acquire(&spares->lock, RANK_SHARD);
     const bool was_live = run->use == RUN_BLOCK;
     if (was_live) {
         run->use = RUN_SPARE;
+        add_count(&spares->padding, -run_padding(run));
+        stir(run->size);
         if (run_is_binned(run))
-            map_unit(run->start)->bin = 0;
+            unit_set_bin(map_unit(run->start), 0);
         /* No aligned request takes a spare, so those would only hold up their places. */
         if (run->size <= MAX_SPARE_BYTES && !run->is_over_aligned)
             push(spares, block_list(run->size), run);
@@ -210,7 +220,7 @@ bool ebb_spares_give_block(struct run *run) {
 }
 
 void ebb_spares_flush(uint32_t shard, struct sweep *sweep) {
-    struct spares *const spares = &ebb_shards[shard].spares;
+    struct spares *const spares = &ebb_shards[shard]->spares;
     struct list surplus = {0};
     if (load_count(&spares->bytes) == 0)
         return;
@@ -222,7 +232,7 @@ void ebb_spares_flush(uint32_t shard, struct sweep *sweep) {
 }
 
 bool ebb_spares_release(uint32_t shard, struct sweep *sweep) {
-    struct spares *const spares = &ebb_shards[shard].spares;
+    struct spares *const spares = &ebb_shards[shard]->spares;
     bool is_done = true;
     lock_acquire(&spares->lock, RANK_SHARD);
     for (size_t kind = 0; is_done && kind < DESCRIPTOR_SIZES; kind++)

@@ -14,6 +14,9 @@
 #define ADVICE_COLD 20
 #define ADVICE_POPULATE_WRITE 23
 
+/* A waiter on a word with this value would be woken early, which futexes allow. */
+#define UNLIKELY_WORD 0x7e5
+
 #define MAX_KERNEL_PAGE_BYTES (64 * KIB)
 
 /* Relaxed: each is a fact that stands alone. */
@@ -66,8 +69,9 @@ bool ebb_os_commit(void *address, size_t size) {
     return call_on_range(SYS_mprotect, address, size, PROT_READ | PROT_WRITE);
 }
 
-void ebb_os_make_read_only(void *address, size_t size) {
-    call_on_range(SYS_mprotect, address, size, PROT_READ);
+void ebb_os_decommit(void *address, size_t size) {
+    ebb_kernel_call(SYS_mmap, (long)address, (long)size, PROT_NONE,
+                    MAP_PRIVATE | MAP_ANONYMOUS | MAP_FIXED, -1, 0);
 }
 
 void *ebb_os_remap(void *address, size_t size, size_t new_size) {
@@ -127,17 +131,25 @@ bool ebb_os_advise_huge(void *address, size_t size, bool huge) {
     return advise(address, size, huge ? MADV_HUGEPAGE : MADV_NOHUGEPAGE);
 }
 
-void ebb_os_keep_table_small(void *table, size_t size) {
-    const size_t page = ebb_kernel_page_size();
-    ebb_os_advise_huge(align_pointer_up(table, page), align_down(size - page, page), false);
+bool ebb_os_split_huge(void *address, size_t size) {
+    return advise(address, size, ADVICE_COLD);
 }
 
-void ebb_os_split_huge(void *address, size_t size) {
-    advise(address, size, ADVICE_COLD);
+void ebb_os_split_at_hole(void *page) {
+    if (!ebb_os_split_huge(page, ebb_kernel_page_size()))
+        advise(page, ebb_kernel_page_size(), MADV_FREE);
 }
 
-bool ebb_os_unshare(void *address, size_t size) {
-    return advise(address, size, ADVICE_POPULATE_WRITE);
+/* Before Linux 5.14, a futex operation that sets no bit of a word takes the fault instead. */
+bool ebb_os_populate(char *address, size_t size, size_t step) {
+    if (advise(address, size, ADVICE_POPULATE_WRITE))
+        return true;
+    for (size_t done = 0; done < size; done += step)
+        if (ebb_kernel_call(SYS_futex, (long)&(uint32_t){0}, FUTEX_WAKE_OP_PRIVATE, 0, 0,
+                            (long)(address + done),
+                            FUTEX_OP(FUTEX_OP_OR, 0, FUTEX_OP_CMP_EQ, UNLIKELY_WORD)) < 0)
+            return false;
+    return true;
 }
 
 /* A requeue of no waiters does nothing but compare. */

@@ -17,8 +17,8 @@ void *ebb_os_reserve(size_t size, size_t alignment);
 /* Turns part of a reservation into memory as from ebb_os_map. */
 bool ebb_os_commit(void *address, size_t size);
 
-/* Until it is committed again. If the kernel refuses, it stays writable. */
-void ebb_os_make_read_only(void *address, size_t size);
+/* Turns it back into a reservation, without its contents, advice and page tables. */
+void ebb_os_decommit(void *address, size_t size);
 
 /* Resizes a mapping, moving its pages elsewhere if need be. Returns its address, or NULL. */
 void *ebb_os_remap(void *address, size_t size, size_t new_size);
@@ -43,16 +43,17 @@ void ebb_os_withhold_advice(bool on);
 /* Asks for huge pages in the range, or forbids them. */
 bool ebb_os_advise_huge(void *address, size_t size, bool huge);
 
-/* Forbids them for a static table of many pages, most of which stay untouched. */
-void ebb_os_keep_table_small(void *table, size_t size);
-
 /* Breaks up the huge pages of which the range has a part. Purging part of a whole one lowers the
- * resident set, but the kernel frees nothing until memory runs short. Does nothing before Linux
- * 5.4, or to a huge page that another process shares. */
-void ebb_os_split_huge(void *address, size_t size);
+ * resident set, but the kernel frees nothing until memory runs short. Fails before Linux 5.4, and
+ * does nothing to a huge page that another process shares. */
+bool ebb_os_split_huge(void *address, size_t size);
 
-/* Gives the process its own copies of the pages that it shares. Fails before Linux 5.14. */
-bool ebb_os_unshare(void *address, size_t size);
+/* The same from Linux 4.5 on, at a page whose contents may be lost. */
+void ebb_os_split_at_hole(void *page);
+
+/* Takes the faults that writes would, without changing a byte: pages become resident, and shared
+ * ones are copied. On older kernels it does so only once in each `step` bytes. */
+bool ebb_os_populate(char *address, size_t size, size_t step);
 
 /* Whether a word of the program's memory is known not to be zero. The kernel does the reading, so
  * it is safe even if the program is writing the word or has protected its page. */

@@ -1,10 +1,7 @@
-/* Free runs in lists by size, with a bitmap of the lists that are not empty.
- *
- * There are two sets of lists. A run enters the warm set if it has an idle page at either end.
- * Purges do not move it: a search that finds it cold does.
- */
+#include "pages/fit.h"
+
 #include "base/fault.h"
-#include "pages/heap.h"
+#include "pages/ledger.h"
 
 #define SPLIT_BITS 4
 
@@ -26,22 +23,22 @@ static bool is_warm(const struct run *run) {
            ledger_is_idle(run->region, run_end(run) - PAGE_BYTES);
 }
 
-void ebb_fit_insert(struct page_heap *heap, struct run *run) {
+void ebb_fit_insert(struct free_runs *runs, struct run *run) {
     const uint32_t index = list_for(run->size);
     run->is_warm = is_warm(run);
-    struct fit_set *const set = &heap->sets[run->is_warm];
+    struct fit_set *const set = &runs->sets[run->is_warm];
     list_push_front(&set->lists[index], &run->link);
     set->occupied[index / 64] |= bit(index % 64);
-    add_count(&heap->free_runs, 1);
+    add_count(&runs->count, 1);
 }
 
-void ebb_fit_remove(struct page_heap *heap, struct run *run) {
+void ebb_fit_remove(struct free_runs *runs, struct run *run) {
     const uint32_t index = list_for(run->size);
-    struct fit_set *const set = &heap->sets[run->is_warm];
+    struct fit_set *const set = &runs->sets[run->is_warm];
     list_remove(&set->lists[index], &run->link);
     if (!set->lists[index].first)
         set->occupied[index / 64] &= ~bit(index % 64);
-    add_count(&heap->free_runs, SIZE_MAX);
+    add_count(&runs->count, SIZE_MAX);
 }
 
 static uint32_t next_occupied(const struct fit_set *set, uint32_t index) {
@@ -67,8 +64,8 @@ struct fit ebb_fit_place(struct run *run, size_t size, size_t alignment) {
     return fresh < fit.fresh ? (struct fit){run, back, fresh} : fit;
 }
 
-struct fit ebb_fit_find(struct page_heap *heap, bool warm, size_t size, size_t alignment) {
-    const struct fit_set *const set = &heap->sets[warm];
+struct fit ebb_fit_find(struct free_runs *runs, bool warm, size_t size, size_t alignment) {
+    const struct fit_set *const set = &runs->sets[warm];
     struct fit best = {0};
     uint32_t candidates = 0;
     for (uint32_t index = next_occupied(set, list_for(size)); index < FIT_LISTS;
@@ -81,8 +78,8 @@ struct fit ebb_fit_find(struct page_heap *heap, bool warm, size_t size, size_t a
             if (fit.run && (fit.fresh == 0 || !warm))
                 return fit;
             if (warm && !is_warm(run)) {
-                ebb_fit_remove(heap, run);
-                ebb_fit_insert(heap, run);
+                ebb_fit_remove(runs, run);
+                ebb_fit_insert(runs, run);
             } else if (fit.run) {
                 if (!best.run || fit.fresh < best.fresh)
                     best = fit;
@@ -94,11 +91,11 @@ struct fit ebb_fit_find(struct page_heap *heap, bool warm, size_t size, size_t a
     return best;
 }
 
-size_t ebb_fit_largest(const struct page_heap *heap) {
+size_t ebb_fit_largest(const struct free_runs *runs) {
     size_t largest = 0;
     for (uint32_t index = FIT_LISTS; index > 0 && largest == 0; index--) {
-        for (size_t warm = 0; warm < COUNT_OF(heap->sets); warm++) {
-            struct link *at = heap->sets[warm].lists[index - 1].first;
+        for (size_t warm = 0; warm < COUNT_OF(runs->sets); warm++) {
+            struct link *at = runs->sets[warm].lists[index - 1].first;
             for (size_t looks = 0; at && looks < LOOKS_FOR_LARGEST; looks++, at = at->next)
                 largest = max_size(largest, run_of(at)->size);
         }
@@ -106,23 +103,22 @@ size_t ebb_fit_largest(const struct page_heap *heap) {
     return largest;
 }
 
-bool ebb_fit_check(const struct page_heap *heap) {
+bool ebb_fit_check(const struct free_runs *runs) {
     size_t count = 0;
     for (uint32_t i = 0; i < 2 * FIT_LISTS; i++) {
-        const struct fit_set *const set = &heap->sets[i / FIT_LISTS];
+        const struct fit_set *const set = &runs->sets[i / FIT_LISTS];
         const uint32_t index = i % FIT_LISTS;
         const struct list *const list = &set->lists[index];
         if (!SOUND((next_occupied(set, index) == index) == (list->first != NULL), list))
             return false;
         LIST_EACH (at, list) {
             const struct run *const run = run_of(at);
-            if (!SOUND(list_link_is_sound(list, at) && run->is_free && heap_of(run) == heap,
-                       run->start) ||
-                !SOUND(list_for(run->size) == index && &heap->sets[run->is_warm] == set,
+            if (!SOUND(list_link_is_sound(list, at) && run->is_free, run->start) ||
+                !SOUND(list_for(run->size) == index && &runs->sets[run->is_warm] == set,
                        run->start))
                 return false;
             count++;
         }
     }
-    return SOUND(count == load_count(&heap->free_runs), heap);
+    return SOUND(count == load_count(&runs->count), runs);
 }

@@ -14,25 +14,16 @@
 #define UNMAP_STEP (2 * HUGE_BYTES)
 #define HUGE_UNMAP_STEP (16 * HUGE_BYTES)
 
-/* Bin n holds blocks from MAX_RUN_BYTES << n up; the last one is for MAX_CAPACITY itself. */
-#define BINS 5
-_Static_assert(MAX_RUN_BYTES << (BINS - 1) == MAX_CAPACITY, "the bins cover the capacity");
-
-/* Huge pages for a part of a block are made at once, and the program may never touch them. */
-#define MAX_FRONT_BYTES (2 * HUGE_BYTES)
-
-#define REMEMBERED 8
+/* What has been asked for a mapping. MIXED is huge pages at its ends. */
+enum advice { ADVICE_NONE, ADVICE_HUGE, ADVICE_SMALL, ADVICE_MIXED };
 
 static struct {
     struct lock lock;
     struct pool descriptors;
-    struct list live;
-    struct list bins[BINS];
+    struct list live, cached;                             /* newest first */
     _Atomic size_t live_bytes, cached_bytes, live_blocks; /* also read without the lock */
     size_t dropped_size;                                  /* of the last block that a sweep took */
     uint32_t dropped_at;                                  /* when it was freed */
-    const char *unmapped[REMEMBERED];
-    size_t unmapped_count;
 } large;
 
 void ebb_large_lock(void) {
@@ -43,34 +34,33 @@ void ebb_large_unlock(void) {
     lock_release(&large.lock, RANK_LARGE);
 }
 
-static struct list *bin_for(size_t size) {
-    return &large.bins[min_size(highest_bit(size / MAX_RUN_BYTES | 1), BINS - 1)];
+static struct list *list_for(const struct run *block) {
+    return block->use == RUN_BLOCK ? &large.live : &large.cached;
+}
+
+static size_t bytes_of(const struct run *block) {
+    return block->use == RUN_BLOCK ? run_usable(block) : block->size;
 }
 
 static void count(const struct run *block, bool listing) {
-    const size_t bytes = listing ? block->size : -block->size;
-    if (block->use == RUN_BLOCK) {
-        add_count(&large.live_bytes, bytes);
+    const size_t bytes = bytes_of(block);
+    add_count(block->use == RUN_BLOCK ? &large.live_bytes : &large.cached_bytes,
+              listing ? bytes : -bytes);
+    if (block->use == RUN_BLOCK)
         add_count(&large.live_blocks, listing ? 1 : SIZE_MAX);
-    } else {
-        add_count(&large.cached_bytes, bytes);
-        add_count(&ebb_accounts[block->owner].large_cached, bytes);
-    }
-    stir(block->owner);
+    unit_set_slot(ebb_map_leaf_unit(block->start), listing ? (uintptr_t)block : 0);
 }
 
 static void enlist(struct run *block, enum run_use use) {
     block->use = (uint8_t)use;
-    list_push_front(use == RUN_BLOCK ? &large.live : bin_for(block->size), &block->link);
+    list_push_front(list_for(block), &block->link);
     count(block, true);
-    map_set_slot(block->start, (uintptr_t)block);
 }
 
 /* Done before the range is unmapped or moved, since another thread may map it at once. */
 static void delist(struct run *block) {
-    list_remove(block->use == RUN_BLOCK ? &large.live : bin_for(block->size), &block->link);
+    list_remove(list_for(block), &block->link);
     count(block, false);
-    map_set_slot(block->start, 0);
 }
 
 static void lock_and_enlist(struct run *block, enum run_use use) {
@@ -79,10 +69,10 @@ static void lock_and_enlist(struct run *block, enum run_use use) {
     ebb_large_unlock();
 }
 
-/* A large block's probes are kept by its shard's plain heap. */
+/* A large block's probes are kept by a page heap of its shard. */
 static void settle_probes(const struct run *block) {
     heap_lock(heap_of(block));
-    ebb_probes_settle(heap_of(block), block->start, block->size);
+    ebb_probes_settle(&heap_of(block)->probes, block->start, block->size);
     heap_unlock(heap_of(block));
 }
 
@@ -93,8 +83,9 @@ static bool cut_off(struct run *block, size_t bytes) {
     unpoison(block->start + rest, bytes);
     const bool gone = ebb_os_unmap(block->start + rest, bytes);
     if (gone) {
-        ebb_usage_note_returned(block->owner, bytes);
+        ebb_usage_note_returned(bytes);
         gauge_subtract(GAUGE_MAPPED, bytes);
+        ebb_regions_remember(block->start + rest, bytes);
         block->size = rest;
     }
     if (block->size > 0)
@@ -104,49 +95,66 @@ static bool cut_off(struct run *block, size_t bytes) {
         large.dropped_size = bytes + (large.dropped_at == block->freed_at ? large.dropped_size : 0);
         large.dropped_at = block->freed_at;
     }
-    if (block->size > 0) {
+    if (block->size > 0)
         enlist(block, RUN_SPARE);
-    } else {
-        large.unmapped[large.unmapped_count++ % REMEMBERED] = block->start;
+    else
         ebb_pool_give(&large.descriptors, block);
-    }
     ebb_large_unlock();
     return gone;
 }
 
-/* Chooses the page size for a mapping whose last `fresh` bytes are new. Advice covers all of it,
- * since mremap cannot move a range that the kernel keeps as several mappings. It is given only when
- * the choice changes, so the program's own stands. */
+/* It is given only when the choice changes, so the program's own stands. */
+static void advise(struct run *block, enum advice advice) {
+    if (advice != block->advice &&
+        ebb_os_advise_huge(block->start, block->size, advice == ADVICE_HUGE))
+        block->advice = (uint8_t)advice;
+}
+
+/* A block is used from its front, or from both ends as by sort. */
+static void advise_ends(struct run *block, size_t bytes) {
+    /* The kernel joins the parts again, as mremap needs, only if they had a page between them. */
+    ebb_os_populate(block->start + align_down(block->size / 2, HUGE_BYTES), PAGE_BYTES, PAGE_BYTES);
+    ebb_os_advise_huge(block->start, bytes, true);
+    const size_t back = align_down(block->size, HUGE_BYTES) - bytes;
+    ebb_os_advise_huge(block->start + back, block->size - back, true);
+    block->advice = ADVICE_MIXED;
+}
+
+/* Chooses the page size for a mapping whose last `fresh` bytes are new. Unless its band is in
+ * doubt, what gets no advice is left to the system's default, as with glibc. */
 static void choose_pages(struct run *block, size_t fresh, const struct request *request) {
     struct page_heap *const heap = heap_of(block);
-    const uint32_t band = band_of(block->size, request->for_zeros);
-    char *start = run_end(block) - fresh;
-    char *const end = block->start + min_size(request->size - request->slack, block->size);
+    const size_t used = min_size(request->size - request->slack, block->size);
+    const struct extent range = {run_end(block) - fresh, excess(used, block->size - fresh)};
     heap_lock(heap);
-    ebb_probes_review(heap, band, fresh);
+    ebb_probes_review(&heap->probes, request->band, fresh);
     heap_unlock(heap);
-    const size_t granted = fresh >= HUGE_BYTES ? ebb_density_grant(band, fresh) : 0;
-    const bool huge = granted == fresh;
-    if (huge != block->is_advised && ebb_os_advise_huge(block->start, block->size, huge))
-        block->is_advised = huge;
-    /* Credit for a part of a new block goes to its front, and the rest is what gets looked at. */
-    if (!huge && fresh == block->size && fresh > HUGE_BYTES) {
-        const size_t front = granted < HUGE_BYTES && ebb_density_grant_on_trust(band)
-                                 ? HUGE_BYTES
-                                 : min_size(align_down(granted, HUGE_BYTES), MAX_FRONT_BYTES);
-        if (front > 0 && ebb_huge_fault_in(start, start + front))
-            start += front;
+    const size_t offer = ebb_density_offer(request->band);
+    const size_t end_bytes = align_down(offer / 2, HUGE_BYTES);
+    if (offer >= fresh) {
+        advise(block, ADVICE_HUGE);
+        ebb_density_spend(request->band, fresh);
+    } else if (block->advice == ADVICE_HUGE || !option_is_on(OPTION_HUGE_PAGES) ||
+               ebb_density_doubts(request->band)) {
+        advise(block, ADVICE_SMALL);
+    } else if (end_bytes > 0 && fresh == block->size) {
+        advise_ends(block, end_bytes);
+        ebb_density_spend(request->band, 2 * end_bytes);
     }
     heap_lock(heap);
-    ebb_probes_place(heap, band, start, start < end ? (size_t)(end - start) : 0, huge);
+    ebb_probes_place(&heap->probes, request->band, range, block->advice != ADVICE_SMALL);
     heap_unlock(heap);
 }
 
-static char *move(const struct run *block, size_t size) {
+static char *move(struct run *block, size_t size, uint32_t band) {
     struct leaf *const leaf = ebb_map_borrow_leaf();
     if (!leaf)
         return NULL;
-    char *const start = ebb_os_remap(block->start, block->size, size);
+    char *start = ebb_os_remap(block->start, block->size, size);
+    if (!start && block->advice == ADVICE_MIXED) {
+        advise(block, ebb_density_offer(band) >= size - block->size ? ADVICE_HUGE : ADVICE_SMALL);
+        start = ebb_os_remap(block->start, block->size, size);
+    }
     ebb_map_cover_with(start ? start : block->start, leaf);
     return start;
 }
@@ -157,15 +165,15 @@ static bool remap(struct run *block, size_t size, struct request *request) {
     const size_t more = excess(size, old_size);
     if (more > 0 && !ebb_usage_admit(request, more))
         return false;
-    if (more > 0 && !ebb_usage_charge(block->owner, more)) {
+    if (more > 0 && !ebb_usage_charge(more)) {
         request->hit_limit = true;
         return false;
     }
     settle_probes(block);
     unpoison(block->start, old_size);
-    char *const start = move(block, size);
+    char *const start = move(block, size, request->band);
     if (!start) {
-        ebb_usage_refund(block->owner, more);
+        ebb_usage_add_resident(-more);
         return false;
     }
     stop_watching(block->start, old_size);
@@ -176,22 +184,18 @@ static bool remap(struct run *block, size_t size, struct request *request) {
     if (more > 0)
         choose_pages(block, more, request);
     else
-        ebb_usage_note_returned(block->owner, old_size - size);
+        ebb_usage_note_returned(old_size - size);
     return true;
 }
 
 /* The cached block nearest in size, a larger one for choice. */
 static struct run *nearest_cached(size_t size) {
     struct run *best = NULL;
-    for (const struct list *bin = large.bins; bin < large.bins + BINS; bin++) {
-        LIST_EACH (at, bin) {
-            struct run *const block = run_of(at);
-            if (!best || (best->size < size ? block->size > best->size
-                                            : block->size >= size && block->size < best->size))
-                best = block;
-        }
-        if (best && best->size >= size)
-            break;
+    LIST_EACH (at, &large.cached) {
+        struct run *const block = run_of(at);
+        if (!best || (best->size < size ? block->size > best->size
+                                        : block->size >= size && block->size < best->size))
+            best = block;
     }
     return best;
 }
@@ -209,12 +213,12 @@ static struct run *reuse(size_t size, struct request *request) {
     ebb_large_unlock();
     if (!block)
         return NULL;
-    ebb_usage_move(block->owner, request->shard, block->size);
     block->owner = request->shard;
+    block->kind = kind_for(request);
     request->dirty_from = 0;
     request->dirty_to = min_size(block->size, size);
     /* Clearing a block that was used sparsely would make all of it resident. */
-    const bool wanted = !request->for_zeros || ebb_density_favours_clearing(band_of(size, true));
+    const bool wanted = !request->for_zeros || ebb_density_favours_clearing(request->band);
     if (wanted)
         ebb_os_reset_marks(block->start, block->size);
     /* Up to a quarter too much is kept: it is resident already, and may be wanted next time.
@@ -251,27 +255,29 @@ static struct run *create(size_t size, struct request *request) {
                             : NULL;
     if (!start)
         return NULL;
-    request->hit_limit = !ebb_usage_charge(request->shard, size);
-    struct run *const block =
-        !request->hit_limit && ebb_map_cover(start, 1) ? new_block_descriptor() : NULL;
+    request->hit_limit = !ebb_usage_charge(size);
+    struct leaf *const leaf = request->hit_limit ? NULL : ebb_map_borrow_leaf();
+    if (leaf)
+        ebb_map_cover_with(start, leaf);
+    struct run *const block = leaf ? new_block_descriptor() : NULL;
     if (!block) {
-        ebb_usage_refund(request->shard, request->hit_limit ? 0 : size);
+        ebb_usage_add_resident(request->hit_limit ? 0 : -size);
         ebb_os_unmap(start, size);
         return NULL;
     }
-    *block =
-        (struct run){.start = start, .size = size, .owner = request->shard, .kind = HEAP_PLAIN};
+    *block = (struct run){
+        .start = start, .size = size, .owner = request->shard, .kind = kind_for(request)};
     ebb_gauge_add(GAUGE_MAPPED, size);
     watch_for_pointers(start, size);
-    ebb_os_advise_huge(start, size, false);
     choose_pages(block, size, request);
     request->dirty_from = request->dirty_to = 0;
     return block;
 }
 
-/* Whole huge pages where that adds little, so that the last one is not made of small pages. */
+/* A last huge page that is used to any extent is worth having whole. */
 static size_t mapping_size(size_t size) {
-    return align_up(size, size > MAX_RUN_BYTES ? HUGE_BYTES : ebb_kernel_page_size());
+    const bool is_rounded = size > MAX_RUN_BYTES && size % HUGE_BYTES > HUGE_BYTES / 8;
+    return align_up(size, is_rounded ? HUGE_BYTES : ebb_kernel_page_size());
 }
 
 struct run *ebb_large_take(struct request *request) {
@@ -280,8 +286,11 @@ struct run *ebb_large_take(struct request *request) {
     struct run *block = request->alignment <= HUGE_BYTES ? reuse(size, request) : NULL;
     if (!block && !request->declined)
         block = create(size, request);
-    if (block)
-        lock_and_enlist(block, RUN_BLOCK);
+    if (!block)
+        return NULL;
+    block->purpose = request->purpose;
+    block->offset = offset_for(block, request);
+    lock_and_enlist(block, RUN_BLOCK);
     return block;
 }
 
@@ -297,28 +306,23 @@ bool ebb_large_resize(struct run *block, struct request *request) {
     return done;
 }
 
-static struct run *oldest_cached(uint32_t shard) {
+static struct run *oldest_cached(void) {
     struct run *oldest = NULL;
-    for (const struct list *bin = large.bins; bin < large.bins + BINS; bin++) {
-        LIST_EACH (at, bin) {
-            struct run *const block = run_of(at);
-            if (block->owner == shard &&
-                (!oldest || age_of(block->freed_at) >= age_of(oldest->freed_at)))
-                oldest = block;
-        }
-    }
+    LIST_EACH (at, &large.cached)
+        if (!oldest || age_of(run_of(at)->freed_at) >= age_of(oldest->freed_at))
+            oldest = run_of(at);
     return oldest;
 }
 
-bool ebb_large_sweep(uint32_t shard, struct sweep *sweep) {
-    while (load_count(&ebb_accounts[shard].large_cached) > 0) {
+bool ebb_large_sweep(struct sweep *sweep) {
+    while (load_count(&large.cached_bytes) > 0) {
         const bool is_overfull = load_count(&large.cached_bytes) > MAX_CAPACITY;
         if (sweep->goal == 0 && !is_overfull)
             break;
         if (sweep->work == 0)
             return false;
         ebb_large_lock();
-        struct run *const block = oldest_cached(shard);
+        struct run *const block = oldest_cached();
         const bool due = block && (is_overfull || age_of(block->freed_at) >= sweep->min_age);
         if (due)
             delist(block);
@@ -326,9 +330,11 @@ bool ebb_large_sweep(uint32_t shard, struct sweep *sweep) {
         sweep->pending |= block && !due;
         if (!due)
             break;
-        const size_t step = block->is_advised ? HUGE_UNMAP_STEP : UNMAP_STEP;
+        const size_t step = block->advice == ADVICE_HUGE ? HUGE_UNMAP_STEP : UNMAP_STEP;
         const size_t steps = max_size(sweep->work / cost_of_purge(UNMAP_STEP), 1);
-        const size_t bytes = steps > block->size / step ? block->size : steps * step;
+        const size_t wanted = is_overfull ? block->size : min_size(sweep->goal, block->size);
+        const size_t most = min_size(steps, (wanted + step - 1) / step) * step;
+        const size_t bytes = min_size(most, block->size);
         sweep_spend(sweep, cost_of_purge(bytes / (step / UNMAP_STEP)));
         if (!cut_off(block, bytes))
             break;
@@ -360,6 +366,7 @@ bool ebb_large_give(struct run *block) {
         delist(block);
         block->use = RUN_SPARE;
         block->freed_at = heap_time();
+        stir(block->size);
         if (is_kept)
             enlist(block, RUN_SPARE);
     }
@@ -381,16 +388,11 @@ static bool list_contains(const struct list *list, const void *address) {
     return false;
 }
 
-enum place ebb_large_locate(const void *address, bool *is_mapped) {
+enum place ebb_large_locate(const void *address) {
     ebb_large_lock();
-    enum place place = list_contains(&large.live, address) ? PLACE_IN_RUN : PLACE_FOREIGN;
-    for (size_t i = 0; i < BINS; i++)
-        if (list_contains(&large.bins[i], address))
-            place = PLACE_FREE;
-    *is_mapped = place != PLACE_FOREIGN;
-    for (size_t i = 0; i < REMEMBERED && !*is_mapped; i++)
-        if (large.unmapped[i] == address)
-            place = PLACE_FREE;
+    const enum place place = list_contains(&large.live, address)     ? PLACE_IN_RUN
+                             : list_contains(&large.cached, address) ? PLACE_FREE
+                                                                     : PLACE_FOREIGN;
     ebb_large_unlock();
     return place;
 }
@@ -398,11 +400,11 @@ enum place ebb_large_locate(const void *address, bool *is_mapped) {
 static bool check_list(const struct list *list, size_t *bytes) {
     LIST_EACH (at, list) {
         const struct run *const block = run_of(at);
-        if (!SOUND(list_link_is_sound(list, at) && map_run(block->start) == block, block->start) ||
-            !SOUND(list == (block->use == RUN_BLOCK ? &large.live : bin_for(block->size)),
-                   block->start))
+        if (!SOUND(list_link_is_sound(list, at) && map_run(run_block(block)) == block,
+                   block->start) ||
+            !SOUND(list == list_for(block), block->start))
             return false;
-        *bytes += block->size;
+        *bytes += bytes_of(block);
     }
     return true;
 }
@@ -410,11 +412,10 @@ static bool check_list(const struct list *list, size_t *bytes) {
 bool ebb_large_check(void) {
     struct large_totals found = {0};
     ebb_large_lock();
-    bool sound = check_list(&large.live, &found.live);
-    for (size_t i = 0; i < BINS; i++)
-        sound = sound && check_list(&large.bins[i], &found.cached);
-    sound = sound && SOUND(found.live == load_count(&large.live_bytes), &large) &&
-            SOUND(found.cached == load_count(&large.cached_bytes), &large);
+    const bool sound = check_list(&large.live, &found.live) &&
+                       check_list(&large.cached, &found.cached) &&
+                       SOUND(found.live == load_count(&large.live_bytes), &large) &&
+                       SOUND(found.cached == load_count(&large.cached_bytes), &large);
     ebb_large_unlock();
     return sound;
 }

@@ -1,5 +1,5 @@
 /* Large blocks: each is a mapping of its own, resized by mremap. Freed ones wait in one shared
- * cache, binned by powers of two and bounded in size and age.
+ * cache, which is bounded in size and age.
  *
  * The large lock guards the lists. No system call is made under it.
  */
@@ -17,9 +17,9 @@ bool ebb_large_give(struct run *block);
 /* Resizes a block to the request's size without copying. Its start may change. */
 bool ebb_large_resize(struct run *block, struct request *request);
 
-/* Unmaps the blocks that a shard has in the cache. While that is beyond its bound, neither their
+/* Unmaps cached blocks. While that is beyond its bound, neither their
  * age nor the goal counts. */
-bool ebb_large_sweep(uint32_t shard, struct sweep *sweep);
+bool ebb_large_sweep(struct sweep *sweep);
 
 /* Unmaps unused descriptors. */
 void ebb_large_release(void);
@@ -32,8 +32,7 @@ struct large_totals {
 /* It takes no lock. */
 struct large_totals ebb_large_totals(void);
 
-/* Where any address lies. The starts of the last few blocks that were unmapped count as free. */
-enum place ebb_large_locate(const void *address, bool *is_mapped);
+enum place ebb_large_locate(const void *address);
 
 bool ebb_large_check(void);
 

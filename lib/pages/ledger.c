@@ -1,5 +1,4 @@
-/* Which pages of a region are resident, free and zero. */
-#include "pages/heap.h"
+#include "pages/ledger.h"
 
 static size_t pages_in(uint64_t mask) {
     if (LIKELY(mask == 0 || mask == UINT64_MAX))
@@ -8,10 +7,10 @@ static size_t pages_in(uint64_t mask) {
 }
 
 /* `pages` may be a negated count. */
-static void add_blank(struct page_heap *heap, size_t pages) {
+static void add_blank(struct ledger *ledger, size_t pages) {
     if (pages == 0)
         return;
-    add_count(&heap->blank, pages * PAGE_BYTES);
+    add_count(&ledger->blank, pages * PAGE_BYTES);
     ebb_gauge_add(GAUGE_BLANK, pages * PAGE_BYTES);
 }
 
@@ -39,7 +38,7 @@ uint64_t ebb_ledger_fresh_mask(struct region *region, const char *start, size_t 
     return fresh;
 }
 
-size_t ebb_ledger_claim(struct page_heap *heap, const struct run *run, struct request *request) {
+size_t ebb_ledger_claim(struct ledger *ledger, const struct run *run, struct request *request) {
     size_t idle = 0, written = 0, done = 0; /* pages */
     const uint32_t now = heap_time();
     request->dirty_from = request->dirty_to = 0;
@@ -62,35 +61,35 @@ size_t ebb_ledger_claim(struct page_heap *heap, const struct run *run, struct re
         walk.page->used = (uint16_t)(walk.page->used + pages);
         done += pages;
     }
-    add_count(&heap->idle, -idle * PAGE_BYTES);
-    add_count(&heap->used, run->size);
-    add_blank(heap, written - idle);
+    add_count(&ledger->idle, -idle * PAGE_BYTES);
+    add_count(&ledger->used, run->size);
+    add_blank(ledger, written - idle);
     return run->size - written * PAGE_BYTES;
 }
 
-void ebb_ledger_list(struct page_heap *heap, struct huge_page *page, enum idle_list list) {
+void ebb_ledger_list(struct ledger *ledger, struct huge_page *page, enum idle_list list) {
     if (page->list == list)
         return;
     if (page->list != IDLE_UNLISTED)
-        list_remove(&heap->idle_lists[page->list], &page->link);
+        list_remove(&ledger->lists[page->list], &page->link);
     if (list != IDLE_UNLISTED)
-        list_push_back(&heap->idle_lists[list], &page->link);
+        list_push_back(&ledger->lists[list], &page->link);
     page->list = (uint8_t)list;
 }
 
-static void list_as_idle(struct page_heap *heap, struct huge_page *page) {
-    ebb_ledger_list(heap, page,
+static void list_as_idle(struct ledger *ledger, struct huge_page *page) {
+    ebb_ledger_list(ledger, page,
                     was_refused_lately(page) ? IDLE_REFUSED
                     : page->used == 0        ? IDLE_WHOLE
                                              : IDLE_SCRAPS);
 }
 
-void ebb_ledger_release(struct page_heap *heap, const struct run *run) {
+void ebb_ledger_release(struct ledger *ledger, const struct run *run) {
     const uint32_t now = heap_time();
     uint64_t absent = run->absent;
-    add_count(&heap->idle, run->size - pages_in(absent) * PAGE_BYTES);
-    add_count(&heap->used, -run->size);
-    add_blank(heap, run->is_unused ? run->size / PAGE_BYTES - pages_in(absent) : 0);
+    add_count(&ledger->idle, run->size - pages_in(absent) * PAGE_BYTES);
+    add_count(&ledger->used, -run->size);
+    add_blank(ledger, run->is_unused ? run->size / PAGE_BYTES - pages_in(absent) : 0);
     for (struct walk walk = walk_over(run->region, run->start, run->size); walk_next(&walk);) {
         struct group *const group = walk.group;
         uint64_t gone = 0;
@@ -104,21 +103,21 @@ void ebb_ledger_release(struct page_heap *heap, const struct run *run) {
         group->freed_at = now;
         walk.page->used = (uint16_t)(walk.page->used - pages_in(walk.mask));
         if (walk.next == walk.end || walk.next % HUGE_GROUPS == 0)
-            list_as_idle(heap, walk.page);
+            list_as_idle(ledger, walk.page);
     }
 }
 
-void ebb_ledger_fill(struct page_heap *heap, struct huge_page *page) {
+void ebb_ledger_fill(struct ledger *ledger, struct huge_page *page) {
     for (struct group *group = page->groups; group < page->groups + HUGE_GROUPS; group++) {
         ebb_usage_note_reuse(GROUP_BYTES, group->freed_at);
         *group = (struct group){.held = UINT64_MAX, .idle = UINT64_MAX, .freed_at = heap_time()};
     }
-    add_count(&heap->idle, HUGE_BYTES);
-    add_blank(heap, HUGE_PAGES);
-    ebb_ledger_list(heap, page, IDLE_SCRAPS);
+    add_count(&ledger->idle, HUGE_BYTES);
+    add_blank(ledger, HUGE_PAGES);
+    ebb_ledger_list(ledger, page, IDLE_SCRAPS);
 }
 
-size_t ebb_ledger_purged(struct page_heap *heap, struct region *region, const char *start,
+size_t ebb_ledger_purged(struct ledger *ledger, struct region *region, const char *start,
                          size_t size) {
     size_t idle = 0, written = 0;
     for (struct walk walk = walk_over(region, start, size); walk_next(&walk);) {
@@ -129,26 +128,7 @@ size_t ebb_ledger_purged(struct page_heap *heap, struct region *region, const ch
         group->held &= ~walk.mask;
         group->written &= ~walk.mask;
     }
-    add_count(&heap->idle, -idle * PAGE_BYTES);
-    add_blank(heap, written - idle);
+    add_count(&ledger->idle, -idle * PAGE_BYTES);
+    add_blank(ledger, written - idle);
     return idle * PAGE_BYTES;
-}
-
-void ebb_ledger_move(struct page_heap *from, struct page_heap *to, struct huge_page *page) {
-    const size_t idle =
-        HUGE_BYTES - ebb_ledger_fresh_bytes(page->region, start_of(page), HUGE_BYTES);
-    const size_t blank = ebb_ledger_blank_bytes(page->region, start_of(page), HUGE_BYTES);
-    ebb_ledger_list(from, page, IDLE_UNLISTED);
-    add_count(&from->idle, -idle);
-    add_count(&from->blank, -blank);
-    add_count(&to->idle, idle);
-    add_count(&to->blank, blank);
-    ebb_usage_move(from->shard, to->shard, idle);
-    if (page->is_torn) {
-        list_remove(&from->torn, &page->torn_link);
-        list_push_back(&to->torn, &page->torn_link);
-    }
-    atomic_store_explicit(&page->owner, to, memory_order_relaxed);
-    if (idle > 0)
-        list_as_idle(to, page);
 }

@@ -7,8 +7,8 @@
 
 /* supply.c */
 
-/* Sets up a shard's page heaps, before it is counted as open. */
-void ebb_pages_open(uint32_t shard);
+/* Sets up a shard's page heaps, before it is counted as open. False if there is no memory. */
+bool ebb_pages_open(uint32_t shard);
 
 /* A run for a block, entered in the address map; or NULL. */
 struct run *ebb_pages_take_block(struct request *request);
@@ -23,23 +23,15 @@ void ebb_pages_give_all(struct list *runs);
 bool ebb_pages_resize(struct run *run, struct request *request);
 
 /* Makes a range of a block read as zeros; `from` is on a page boundary. */
-void ebb_pages_clear(const struct run *run, size_t from, size_t to);
-
-/* probes.c */
+void ebb_pages_clear(const struct run *run, uint32_t band, size_t from, size_t to);
 
 /* All blocks of a chunk, whose run was unused before, have been handed out; the caller holds one.
- */
-void ebb_pages_watch_chunk(const struct run *run, size_t block_size);
-
-/* huge.c */
-
-/* Before a fork, and in its child. The process's other threads are out of the heap. */
-void ebb_pages_note_fork(void);
-void ebb_pages_reset_in_child(void);
+ * Those in `blocks` are the likeliest to be in use by now. */
+void ebb_pages_watch_chunk(const struct run *run, size_t block_size, struct extent blocks);
 
 /* sweep.c. The sweeps of one shard must take turns. */
 
-/* Purges a shard's free pages: whole huge pages first. */
+/* Purges a shard's free pages. */
 bool ebb_pages_sweep(uint32_t shard, struct sweep *sweep);
 
 /* Purges whole kernel pages inside a run that the caller holds. The sweep is only charged. */
@@ -47,20 +39,15 @@ bool ebb_pages_purge_inside(const struct run *run, char *start, size_t size, str
 
 /* release.c */
 
-/* Unmaps a shard's empty slabs, and its regions that have been empty for `min_age`. With `tails`,
- * also the unused end of every region, for a process that has run out of address space. */
-bool ebb_pages_release(uint32_t shard, struct sweep *sweep, uint32_t min_age, bool tails);
-
-/* segment.c */
-
-/* Whether the address was in one of the last few regions that were unmapped. */
-bool ebb_pages_contained(const void *address);
+/* Unmaps a shard's empty slabs and its regions that have been empty for `min_age`, and decommits
+ * the large gaps in the others. For a process that is desperate for address space, it takes the
+ * unused end of every region and the small gaps too. */
+bool ebb_pages_release(uint32_t shard, struct sweep *sweep, uint32_t min_age, bool is_desperate);
 
 /* survey.c */
 
-/* A shard's bytes that are free but resident, and the blank ones among them. It takes no lock. */
-size_t ebb_pages_idle_bytes(uint32_t shard);
-size_t ebb_pages_blank_bytes(uint32_t shard);
+/* The bytes of all heaps that are free but resident. It takes no lock. */
+size_t ebb_pages_idle_bytes(void);
 
 struct page_totals {
     size_t used, idle, free_runs, free_bytes, largest_free, coalesces;
@@ -71,11 +58,8 @@ struct page_totals ebb_pages_totals(void);
 
 enum place { PLACE_FOREIGN, PLACE_FREE, PLACE_IN_RUN };
 
-/* Where a stray address lies, for a report. It walks a whole stretch of a region. */
+/* Where a stray address lies, for a report. It walks a whole region. */
 enum place ebb_pages_locate(const void *address);
-
-/* Whether the address is in the committed part of a region. */
-bool ebb_pages_contain(const void *address);
 
 /* Validates the page heaps, and passes each run in use to `check_used`. The caller keeps sweeps
  * out and the number of shards constant, and holds whatever locks `check_used` needs. */

@@ -1,6 +1,7 @@
 #include "pages/pool.h"
 
 #include "base/bits.h"
+#include "os/mapping.h"
 #include "pages/usage.h"
 
 /* The largest page size, so that a slab is whole pages everywhere. */
@@ -14,13 +15,50 @@ struct slab {
     bool full;
 };
 
+/* Slabs are mapped a few at a time. */
+#define STOCK_SLABS 4
+
+/* The address of the next slab that is mapped and unused, plus how many of those there are. Acquire
+ * and release only show a sanitizer that they were mapped before they were used. */
+static _Atomic uintptr_t stock;
+
+static void restock(char *slabs, size_t count) {
+    const uintptr_t old =
+        atomic_exchange_explicit(&stock, (uintptr_t)slabs + count, memory_order_acq_rel);
+    if (old % SLAB_BYTES > 0)
+        ebb_metadata_unmap((void *)align_down(old, SLAB_BYTES), old % SLAB_BYTES * SLAB_BYTES);
+}
+
+static void *new_slab(void) {
+    uintptr_t next = atomic_load_explicit(&stock, memory_order_relaxed);
+    while (next % SLAB_BYTES > 0)
+        if (atomic_compare_exchange_weak_explicit(&stock, &next, next + SLAB_BYTES - 1,
+                                                  memory_order_acquire, memory_order_relaxed))
+            return (void *)align_down(next, SLAB_BYTES);
+    char *const slabs = ebb_metadata_map(STOCK_SLABS * SLAB_BYTES, SLAB_BYTES);
+    if (slabs)
+        restock(slabs + SLAB_BYTES, STOCK_SLABS - 1);
+    return slabs;
+}
+
+void ebb_pool_stock(size_t bytes) {
+    const size_t count = bytes / SLAB_BYTES + STOCK_SLABS;
+    char *const slabs = count > atomic_load_explicit(&stock, memory_order_relaxed) % SLAB_BYTES
+                            ? ebb_metadata_map(count * SLAB_BYTES, SLAB_BYTES)
+                            : NULL;
+    if (!slabs)
+        return;
+    ebb_os_populate(slabs, count * SLAB_BYTES, PAGE_BYTES);
+    restock(slabs, count);
+}
+
 static size_t touched(const struct slab *slab) {
     return align_up(slab->cut, PAGE_BYTES);
 }
 
 void *ebb_pool_take(struct pool *pool, size_t size) {
     if (!pool->roomy.first) {
-        struct slab *const fresh = ebb_metadata_map(SLAB_BYTES, SLAB_BYTES);
+        struct slab *const fresh = new_slab();
         if (!fresh)
             return NULL;
         ebb_gauge_add(GAUGE_METADATA, PAGE_BYTES);

@@ -14,6 +14,9 @@ void *ebb_pool_take(struct pool *pool, size_t size);
 
 void ebb_pool_give(struct pool *pool, void *item);
 
+/* Has slabs of so many bytes in all mapped and resident, for whichever pools next need one. */
+void ebb_pool_stock(size_t bytes);
+
 static inline bool pool_has_room(const struct pool *pool) {
     return pool->roomy.first != NULL;
 }

@@ -16,6 +16,12 @@
 /* Larger blocks have mappings of their own: moving them by mremap beats copying. */
 #define MAX_RUN_BYTES (32 * MIB)
 #define MAX_RUN_ALIGNMENT (4 * MIB)
+#define MAX_REGION_BYTES GIB
+
+struct extent {
+    char *start;
+    size_t size;
+};
 
 enum run_use {
     RUN_BLOCK, /* the program holds it */
@@ -52,6 +58,7 @@ struct run {
     uint8_t home;         /* the shard whose spares it returns to */
     bool is_over_aligned; /* to more than a page */
     uint8_t purpose;      /* enum purpose, of the request that it was placed for */
+    uint16_t offset;      /* of its block; see offset_for */
     struct link link;
     struct sample *sample; /* the profiler's record of a sampled block */
     /* In a chunk's run, a bit for each page that is neither resident nor counted as such. */
@@ -62,7 +69,7 @@ struct run {
      */
     struct run *before, *after;
     uint32_t freed_at; /* of a large block; guarded by the large lock */
-    bool is_advised;   /* a large block for which huge pages have been asked; the holder's */
+    uint8_t advice;    /* what large.c has asked of the kernel for a large block; the holder's */
     bool is_unused;    /* a run for a chunk that has had no use before; the holder's */
 };
 
@@ -74,6 +81,19 @@ static inline char *run_end(const struct run *run) {
     return run->start + run->size;
 }
 
+static inline char *run_block(const struct run *run) {
+    return run->start + run->offset;
+}
+
+/* A block with an offset has a page less than its run, wherever it starts. */
+static inline size_t run_padding(const struct run *run) {
+    return run->offset ? PAGE_BYTES : 0;
+}
+
+static inline size_t run_usable(const struct run *run) {
+    return run->size - run_padding(run);
+}
+
 /* What a caller wants of the pages layer, and what it learns. */
 struct request {
     size_t size;      /* whole pages */
@@ -81,6 +101,7 @@ struct request {
     size_t slack;     /* the end of `size` that the program has not asked for */
     uint8_t shard;    /* the caller's */
     uint8_t purpose;  /* enum purpose */
+    uint8_t band;     /* see density.h */
     bool for_chunk;
     bool for_bin;   /* see central.h */
     bool for_zeros; /* calloc's */
@@ -90,8 +111,19 @@ struct request {
 
     /* Set on success: outside this range the block reads as zeros. */
     size_t dirty_from, dirty_to;
+    struct extent opened; /* huge pages that the pages layer has yet to fault in */
     /* Set on failure, if the reason was the want of may_grow, or `limit`. */
     bool declined, hit_limit;
 };
+
+/* Arrays that start on pages share a set of the processor's cache, and evict each other when they
+ * are walked in step. So a block starts at some cache line of its run's first page, unless it has
+ * to be aligned further. */
+static inline uint16_t offset_for(const struct run *run, const struct request *request) {
+    uint64_t seed = (uintptr_t)run->start;
+    return request->purpose == PURPOSE_PINNABLE || request->for_chunk
+               ? 0
+               : (uint16_t)((next_random(&seed) % (PAGE_BYTES / CACHE_LINE - 1) + 1) * CACHE_LINE);
+}
 
 #endif

@@ -1,10 +1,20 @@
-/* The tiling of a heap's stretches: splits runs, merges them, and moves the stretches' edges. */
-#include "pages/heap.h"
+/* Splits runs and merges them. */
+#include "pages/fit.h"
+#include "pages/usage.h"
 
-/* Makes a run's neighbours, or the huge pages at its edges, point to it. */
+struct run *ebb_runs_new_descriptor(struct free_runs *runs) {
+    return ebb_pool_take(&runs->descriptors, sizeof(struct run));
+}
+
+void ebb_runs_drop_descriptor(struct free_runs *runs, struct run *run) {
+    if (run)
+        ebb_pool_give(&runs->descriptors, run);
+}
+
+/* Makes a run's neighbours, or its region, point to it. */
 static void link_in(struct run *run) {
-    *(run->before ? &run->before->after : &huge_page_at(run->region, run->start)->first) = run;
-    *(run->after ? &run->after->before : &huge_page_at(run->region, run_end(run) - 1)->last) = run;
+    *(run->before ? &run->before->after : &run->region->first) = run;
+    *(run->after ? &run->after->before : &run->region->last) = run;
 }
 
 /* Cuts the run down to `size`, and describes the remainder in `rest`. */
@@ -22,85 +32,53 @@ static struct run *split(struct run *run, size_t size, struct run *rest) {
     return rest;
 }
 
-void ebb_runs_absorb(struct page_heap *heap, struct run *run) {
+void ebb_runs_absorb(struct free_runs *runs, struct run *run) {
     struct run *const next = run->after;
     run->size += next->size;
     run->after = next->after;
     link_in(run);
-    drop_descriptor(heap, next);
+    ebb_runs_drop_descriptor(runs, next);
 }
 
-struct run *ebb_runs_merge(struct page_heap *heap, struct run *run) {
+struct run *ebb_runs_merge(struct free_runs *runs, struct run *run) {
     run->is_free = true;
     if (run->after && run->after->is_free) {
-        ebb_fit_remove(heap, run->after);
-        ebb_runs_absorb(heap, run);
-        add_count(&heap->coalesces, 1);
+        ebb_fit_remove(runs, run->after);
+        ebb_runs_absorb(runs, run);
+        add_count(&runs->coalesces, 1);
     }
     if (run->before && run->before->is_free) {
         run = run->before;
-        ebb_fit_remove(heap, run);
-        ebb_runs_absorb(heap, run);
-        add_count(&heap->coalesces, 1);
+        ebb_fit_remove(runs, run);
+        ebb_runs_absorb(runs, run);
+        add_count(&runs->coalesces, 1);
     }
-    ebb_fit_insert(heap, run);
+    ebb_fit_insert(runs, run);
     return run;
 }
 
-struct run *ebb_runs_cut(struct page_heap *heap, struct run *run, char *start, size_t size) {
+struct run *ebb_runs_cut(struct free_runs *runs, struct run *run, char *start, size_t size) {
     const bool has_head = start > run->start;
     const bool has_tail = start + size < run_end(run);
-    struct run *const middle = has_head ? new_descriptor(heap) : NULL;
-    struct run *const tail = has_tail ? new_descriptor(heap) : NULL;
+    struct run *const middle = has_head ? ebb_runs_new_descriptor(runs) : NULL;
+    struct run *const tail = has_tail ? ebb_runs_new_descriptor(runs) : NULL;
     if ((has_head && !middle) || (has_tail && !tail)) {
-        drop_descriptor(heap, middle);
-        drop_descriptor(heap, tail);
+        ebb_runs_drop_descriptor(runs, middle);
+        ebb_runs_drop_descriptor(runs, tail);
         return NULL;
     }
-    ebb_fit_remove(heap, run);
+    ebb_fit_remove(runs, run);
     if (middle) {
         run = split(run, (size_t)(start - run->start), middle);
-        ebb_fit_insert(heap, run->before);
+        ebb_fit_insert(runs, run->before);
     }
     if (tail)
-        ebb_fit_insert(heap, split(run, size, tail));
+        ebb_fit_insert(runs, split(run, size, tail));
     run->is_free = false;
     return run;
 }
 
-struct run *ebb_runs_cut_end(struct page_heap *heap, struct run *run, size_t size) {
-    struct run *const rest = new_descriptor(heap);
+struct run *ebb_runs_cut_end(struct free_runs *runs, struct run *run, size_t size) {
+    struct run *const rest = ebb_runs_new_descriptor(runs);
     return rest ? split(run, size, rest) : NULL;
-}
-
-void ebb_runs_disown(struct page_heap *heap, struct run *run) {
-    if (run->before) {
-        run->before->after = NULL;
-        link_in(run->before);
-    }
-    if (run->after) {
-        run->after->before = NULL;
-        link_in(run->after);
-    }
-    add_count(&heap->owned, -run->size);
-    drop_descriptor(heap, run);
-}
-
-struct run *ebb_runs_adopt(struct page_heap *heap, struct run *descriptor, struct region *region,
-                           char *start, size_t size) {
-    const size_t first = offset_in(region, start) / HUGE_BYTES;
-    const size_t end = first + size / HUGE_BYTES;
-    const bool joins_before = first > 0 && owner_of(&region->pages[first - 1]) == heap;
-    const bool joins_after =
-        end < region->created_size / HUGE_BYTES && owner_of(&region->pages[end]) == heap;
-    *descriptor = (struct run){.region = region,
-                               .start = start,
-                               .size = size,
-                               .owner = heap->shard,
-                               .kind = heap->kind,
-                               .before = joins_before ? region->pages[first - 1].last : NULL,
-                               .after = joins_after ? region->pages[end].first : NULL};
-    link_in(descriptor);
-    add_count(&heap->owned, size);
-    return ebb_runs_merge(heap, descriptor);
 }

@@ -2,99 +2,80 @@
 #include "base/fault.h"
 #include "pages/heap.h"
 
-static uint32_t heap_count(void) {
-    return shard_count() * HEAP_KINDS;
-}
-
-size_t ebb_pages_idle_bytes(uint32_t shard) {
-    return load_count(&ebb_page_heaps[shard][HEAP_DENSE].idle) +
-           load_count(&ebb_page_heaps[shard][HEAP_PLAIN].idle);
-}
-
-size_t ebb_pages_blank_bytes(uint32_t shard) {
-    return load_count(&ebb_page_heaps[shard][HEAP_DENSE].blank) +
-           load_count(&ebb_page_heaps[shard][HEAP_PLAIN].blank);
+size_t ebb_pages_idle_bytes(void) {
+    size_t bytes = 0;
+    for (uint32_t number = 0; number < heap_count(); number++)
+        bytes += load_count(&heap_number(number)->ledger.idle);
+    return bytes;
 }
 
 struct page_totals ebb_pages_totals(void) {
     struct page_totals totals = {0};
     for (uint32_t number = 0; number < heap_count(); number++) {
         struct page_heap *const heap = heap_number(number);
-        if (heap_try(heap)) {
-            set_count(&heap->largest_free, ebb_fit_largest(heap));
+        if (lock_try(&heap->lock, RANK_PAGES)) {
+            set_count(&heap->largest_free, ebb_fit_largest(&heap->runs));
             heap_unlock(heap);
         }
-        const size_t used = load_count(&heap->used);
-        const size_t free_bytes = excess(load_count(&heap->owned), used);
+        const size_t used = load_count(&heap->ledger.used);
+        const size_t free_bytes = excess(load_count(&heap->regions.committed), used);
         totals.used += used;
-        totals.idle += load_count(&heap->idle);
-        totals.free_runs += load_count(&heap->free_runs);
+        totals.idle += load_count(&heap->ledger.idle);
+        totals.free_runs += load_count(&heap->runs.count);
         totals.free_bytes += free_bytes;
         totals.largest_free =
             max_size(totals.largest_free, min_size(load_count(&heap->largest_free), free_bytes));
-        totals.coalesces += load_count(&heap->coalesces);
+        totals.coalesces += load_count(&heap->runs.coalesces);
     }
     return totals;
 }
 
 /* Two of these locks are otherwise only tried, so taking them in this order cannot deadlock. */
-static void lock_heaps(uint32_t count) {
-    for (uint32_t number = 0; number < count; number++)
+static void lock_heaps(void) {
+    for (uint32_t number = 0; number < heap_count(); number++)
         lock_acquire_sibling(&heap_number(number)->lock, RANK_PAGES);
 }
 
-static void unlock_heaps(uint32_t count) {
-    for (uint32_t number = 0; number < count; number++)
+static void unlock_heaps(void) {
+    for (uint32_t number = 0; number < heap_count(); number++)
         heap_unlock(heap_number(number));
 }
 
 void ebb_pages_lock(void) {
-    lock_heaps(heap_count());
-    ebb_segments_lock();
+    lock_heaps();
+    ebb_regions_lock();
 }
 
 void ebb_pages_unlock(void) {
-    ebb_segments_unlock();
-    unlock_heaps(heap_count());
+    ebb_regions_unlock();
+    unlock_heaps();
 }
 
-bool ebb_pages_contain(const void *address) {
-    return ebb_segment_find(address) != NULL;
-}
-
-/* The caller holds the lock of the huge page's owner. */
-static const struct run *run_around(const struct huge_page *page, const char *address) {
-    while (page > page->region->pages && owner_of(page - 1) == owner_of(page))
-        page--;
-    const struct run *run = page->first;
+static enum place locate_in(const struct region *region, const char *address) {
+    if ((uintptr_t)address - (uintptr_t)region->base >= region->size)
+        return PLACE_FOREIGN;
+    const struct run *run = region->first;
     while (run_end(run) <= address)
         run = run->after;
-    return run;
+    return run->is_free || run->use == RUN_SPARE ? PLACE_FREE : PLACE_IN_RUN;
 }
 
 enum place ebb_pages_locate(const void *address) {
-    /* All that there can be: a shard that opens meanwhile may take the address over. */
-    lock_heaps(MAX_SHARDS * HEAP_KINDS);
-    struct region *const region = ebb_segment_find(address);
-    const struct run *const run =
-        region ? run_around(huge_page_at(region, address), address) : NULL;
-    const enum place place = !run                                    ? PLACE_FOREIGN
-                             : run->is_free || run->use == RUN_SPARE ? PLACE_FREE
-                                                                     : PLACE_IN_RUN;
-    unlock_heaps(MAX_SHARDS * HEAP_KINDS);
+    enum place place = PLACE_FOREIGN;
+    for (uint32_t number = 0; place == PLACE_FOREIGN && number < heap_count(); number++) {
+        struct page_heap *const heap = heap_number(number);
+        heap_lock(heap);
+        for (struct link *at = heap->regions.list.first; at && place == PLACE_FOREIGN;
+             at = at->next)
+            place = locate_in(CONTAINER_OF(at, struct region, kept_link), address);
+        heap_unlock(heap);
+    }
     return place;
 }
 
-/* What the walk over all regions finds of one heap, in bytes. */
+/* What the walk over its regions finds of one heap, in bytes. */
 struct tally {
-    size_t owned, used, idle, blank, free_runs;
-};
-
-struct census {
-    bool (*check_used)(const struct run *run, void *context);
-    void *context;
-    const struct page_heap *heap;
-    struct tally tally;
+    size_t reserved, committed, used, idle, blank, free_runs;
 };
 
 static bool check_ledger(const struct run *run, struct tally *tally) {
@@ -120,72 +101,58 @@ static bool check_huge_page(const struct page_heap *heap, const struct huge_page
     return SOUND(used == page->used && page->list < IDLE_LISTS, start_of(page)) &&
            SOUND(page->list == IDLE_UNLISTED
                      ? !idle || used > 0
-                     : list_link_is_sound(&heap->idle_lists[page->list], &page->link),
+                     : list_link_is_sound(&heap->ledger.lists[page->list], &page->link),
                  start_of(page));
 }
 
-/* The heap owns the huge pages from `first` to `last`, and neither neighbour. */
-static bool check_stretch(const struct huge_page *first, const struct huge_page *last,
-                          struct census *census) {
-    const char *end = start_of(last) + HUGE_BYTES;
+typedef bool run_checker(const struct run *run, void *context);
+
+static bool check_region(const struct page_heap *heap, const struct region *region,
+                         struct tally *tally, run_checker *check_used, void *context) {
+    const char *end = region->base + region->size;
     const struct run *after = NULL;
-    for (const struct run *run = last->last; run; after = run, run = run->before) {
-        if (!SOUND(run->region == first->region && run->after == after, run->start) ||
-            !SOUND(heap_of(run) == census->heap, run->start) ||
+    for (const struct run *run = region->last; run; after = run, run = run->before) {
+        if (!SOUND(run->region == region && run->after == after, run->start) ||
+            !SOUND(heap_of(run) == heap, run->start) ||
             !SOUND(run->size > 0 && run->size % PAGE_BYTES == 0, run->start) ||
-            !SOUND(run_end(run) == end && run->start >= start_of(first), run->start) ||
+            !SOUND(run_end(run) == end && run->start >= region->base, run->start) ||
             !SOUND(!(run->is_free && after && after->is_free), run->start) ||
-            !check_ledger(run, &census->tally) ||
-            !(run->is_free || census->check_used(run, census->context)))
+            !check_ledger(run, tally) || !(run->is_free || check_used(run, context)))
             return false;
-        census->tally.owned += run->size;
-        census->tally.used += run->is_free ? 0 : run->size;
-        census->tally.free_runs += run->is_free;
+        tally->used += run->is_free ? 0 : run->size;
+        tally->free_runs += run->is_free;
         end = run->start;
     }
-    for (const struct huge_page *page = first; page <= last; page++)
-        if (!check_huge_page(census->heap, page))
+    for (size_t i = 0; i < region->size / HUGE_BYTES; i++) {
+        const struct huge_page *const page = &region->pages[i];
+        if (page->is_committed ? !check_huge_page(heap, page) : !SOUND(is_untouched(page), page))
             return false;
-    return SOUND(end == start_of(first) && first->first == after, start_of(first));
-}
-
-static bool check_stretches(const struct region *region, struct census *census) {
-    const struct huge_page *const end = region->pages + load_count(&region->committed) / HUGE_BYTES;
-    for (const struct huge_page *page = region->pages; page < end; page++) {
-        const struct huge_page *const first = page;
-        if (!SOUND(page->region == region && owner_of(page), region->base))
-            return false;
-        if (owner_of(page) != census->heap)
-            continue;
-        while (page + 1 < end && owner_of(page + 1) == census->heap)
-            page++;
-        if (!check_stretch(first, page, census))
-            return false;
+        tally->committed += page->is_committed ? HUGE_BYTES : 0;
     }
-    return true;
+    tally->reserved += region->size;
+    return SOUND(end == region->base && region->first == after, region->base);
 }
 
-static bool check_heap(const struct page_heap *heap, struct census *census) {
-    census->heap = heap;
-    census->tally = (struct tally){0};
-    for (uint32_t keeper = 0; keeper < heap_count(); keeper++)
-        LIST_EACH (at, &heap_number(keeper)->kept)
-            if (!check_stretches(CONTAINER_OF(at, struct region, kept_link), census))
-                return false;
-    return ebb_fit_check(heap) &&
-           SOUND(census->tally.free_runs == load_count(&heap->free_runs), heap) &&
-           SOUND(census->tally.owned == load_count(&heap->owned), heap) &&
-           SOUND(census->tally.used == load_count(&heap->used), heap) &&
-           SOUND(census->tally.idle == load_count(&heap->idle), heap) &&
-           SOUND(census->tally.blank == load_count(&heap->blank), heap);
+static bool check_heap(const struct page_heap *heap, run_checker *check_used, void *context) {
+    struct tally tally = {0};
+    LIST_EACH (at, &heap->regions.list)
+        if (!check_region(heap, CONTAINER_OF(at, struct region, kept_link), &tally, check_used,
+                          context))
+            return false;
+    return ebb_fit_check(&heap->runs) &&
+           SOUND(tally.free_runs == load_count(&heap->runs.count), heap) &&
+           SOUND(tally.reserved == load_count(&heap->regions.reserved), heap) &&
+           SOUND(tally.committed == load_count(&heap->regions.committed), heap) &&
+           SOUND(tally.used == load_count(&heap->ledger.used), heap) &&
+           SOUND(tally.idle == load_count(&heap->ledger.idle), heap) &&
+           SOUND(tally.blank == load_count(&heap->ledger.blank), heap);
 }
 
-bool ebb_pages_check(bool (*check_used)(const struct run *run, void *context), void *context) {
-    struct census census = {.check_used = check_used, .context = context};
+bool ebb_pages_check(run_checker *check_used, void *context) {
     bool sound = true;
-    lock_heaps(heap_count());
+    lock_heaps();
     for (uint32_t number = 0; sound && number < heap_count(); number++)
-        sound = check_heap(heap_number(number), &census);
-    unlock_heaps(heap_count());
+        sound = check_heap(heap_number(number), check_used, context);
+    unlock_heaps();
     return sound;
 }

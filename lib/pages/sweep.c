@@ -1,4 +1,4 @@
-/* Gives free pages back to the kernel, a huge page's worth at a time.
+/* Gives free pages back to the kernel, up to a few huge pages at a time.
  *
  * A purge runs outside the heap's lock, while its pages stay in their free run. The sweeper holds
  * the gate meanwhile. Whoever picks some of those very pages waits at the gate.
@@ -7,9 +7,8 @@
 #include "os/mapping.h"
 #include "pages/heap.h"
 
-/* Breaking up a huge page slows the blocks that stay on it: not worth it while scraps are less
- * than this share of the shard's memory. */
-#define SCRAP_SHARE 32
+/* Whole huge pages in a row go in one call, up to so many. */
+#define MAX_PAGES_AT_ONCE 16
 
 /* Whether purges really happen is tried so often, since a filter can be installed at any time. */
 #define TRIAL_MILLISECONDS 1000
@@ -34,24 +33,30 @@ static bool purge_for_certain(char *start, size_t size) {
 }
 
 bool ebb_sweep_wait(struct page_heap *heap, const char *start, size_t size) {
-    struct huge_page *const page = heap->flight.page;
-    if (!page || start >= heap->flight.start + heap->flight.size ||
-        start + size <= heap->flight.start)
+    struct region *const region = heap->flight.region;
+    const struct extent range = heap->flight.range;
+    if (!region || start >= range.start + range.size || start + size <= range.start)
         return false;
     lock_acquire(&heap->flight.gate, RANK_PURGE);
     const bool succeeded = heap->flight.succeeded;
     lock_release(&heap->flight.gate, RANK_PURGE);
-    heap->flight.page = NULL;
-    heap->flight.bytes = 0;
-    if (!succeeded) {
-        page->refused_at = heap_time();
-        return true;
-    }
+    heap->flight.region = NULL;
     heap->flight.bytes =
-        ebb_ledger_purged(heap, page->region, heap->flight.start, heap->flight.size);
-    ebb_usage_note_returned(heap->shard, heap->flight.bytes);
-    if (is_untouched(page))
-        ebb_huge_forget(heap, page);
+        succeeded ? ebb_ledger_purged(&heap->ledger, region, range.start, range.size) : 0;
+    if (succeeded)
+        ebb_usage_note_returned(heap->flight.bytes);
+    region->was_purged = true;
+    EACH_HUGE_PAGE(page, region, range.start, range.size) {
+        if (!succeeded)
+            page->refused_at = heap_time();
+        else if (is_untouched(page))
+            ebb_huge_forget(&heap->torn, page);
+        /* Of several in a row, each gets a try of its own. */
+        if (!succeeded && range.size > HUGE_BYTES) {
+            page->refused_at -= REFUSAL_MILLISECONDS;
+            page->swept_to = 0;
+        }
+    }
     return true;
 }
 
@@ -60,30 +65,23 @@ struct range {
     size_t first, end;
 };
 
-/* Drops the lock and takes it again. By then the huge page may be another heap's, or gone. */
-static void purge(struct page_heap *heap, struct huge_page *page, struct range range,
+/* Drops the lock and takes it again. By then the region may be gone. */
+static void purge(struct page_heap *heap, struct region *region, struct extent range,
                   struct sweep *sweep) {
-    char *const start = start_of(page) + range.first * PAGE_BYTES;
-    const size_t size = (range.end - range.first) * PAGE_BYTES;
-    const enum breakup breakup = size < HUGE_BYTES ? ebb_huge_plan_hole(heap, page) : BREAK_NOTHING;
-    sweep_spend(sweep,
-                size == HUGE_BYTES && page->backed_in && !page->is_torn
-                    ? COST_OF_HUGE_PAGE
-                    : cost_of_purge(size - ebb_ledger_fresh_bytes(page->region, start, size)) +
-                          (breakup == BREAK_NOTHING ? 0 : COST_OF_SPLIT));
-    heap->flight.page = page;
-    heap->flight.start = start;
-    heap->flight.size = size;
+    const struct breakup breakup =
+        ebb_huge_plan_break(&heap->torn, region, range.start, range.size, sweep);
+    heap->flight.region = region;
+    heap->flight.range = range;
     lock_acquire(&heap->flight.gate, RANK_PURGE);
     heap_unlock(heap);
     shake();
-    ebb_huge_break(breakup, start);
-    heap->flight.succeeded = purge_for_certain(start, size);
+    ebb_huge_break(&breakup);
+    heap->flight.succeeded = purge_for_certain(range.start, range.size);
     lock_release(&heap->flight.gate, RANK_PURGE);
     shake();
-    heap_lock(heap);
-    if (ebb_sweep_wait(heap, start, size) && sweep->is_last_chance)
-        ebb_huge_mend_by_copying(heap, page, sweep);
+    lock_acquire(&heap->lock, RANK_PAGES);
+    if (ebb_sweep_wait(heap, range.start, range.size) && sweep->is_last_chance)
+        ebb_huge_mend_by_copying(&heap->torn, huge_page_at(region, range.start), sweep);
     sweep_note_purged(sweep, heap->flight.bytes);
 }
 
@@ -118,30 +116,57 @@ static struct range find_range(const struct huge_page *page, size_t from, uint32
     return (struct range){0};
 }
 
-static bool may_make_holes(const struct page_heap *heap, const struct huge_page *page,
-                           const struct sweep *sweep) {
-    return sweep->reach == REACH_ALL ||
-           (sweep->reach == REACH_WORTHWHILE &&
-            (!page->backed_in ||
-             ebb_pages_idle_bytes(heap->shard) >
-                 load_count(&ebb_accounts[heap->shard].resident) / SCRAP_SHARE));
+static size_t cost_of(const struct huge_page *page, struct extent range) {
+    return range.size == HUGE_BYTES && page->backed_in && !page->is_torn
+               ? COST_OF_HUGE_PAGE
+               : cost_of_purge(range.size -
+                               ebb_ledger_fresh_bytes(page->region, range.start, range.size));
+}
+
+/* Takes in a neighbour of the whole huge pages in `range`, if that may go too. */
+static bool widen(struct extent *range, struct huge_page *page, struct sweep *sweep) {
+    if (range->size >= min_size(sweep->goal, MAX_PAGES_AT_ONCE * HUGE_BYTES) || sweep->work == 0 ||
+        page->list != IDLE_WHOLE || page->refused_at ||
+        find_page(page, 0, false, sweep->min_age) < HUGE_PAGES || is_untouched(page))
+        return false;
+    sweep_spend(sweep, cost_of(page, (struct extent){start_of(page), HUGE_BYTES}));
+    range->start = start_of(page) < range->start ? start_of(page) : range->start;
+    range->size += HUGE_BYTES;
+    return true;
+}
+
+static void purge_from(struct page_heap *heap, struct huge_page *page, struct range pages,
+                       struct sweep *sweep) {
+    struct region *const region = page->region;
+    struct extent range = {start_of(page) + pages.first * PAGE_BYTES,
+                           (pages.end - pages.first) * PAGE_BYTES};
+    sweep_spend(sweep, cost_of(page, range));
+    /* One locked page would have the kernel refuse them all again. */
+    if (range.size == HUGE_BYTES && !page->refused_at) {
+        const struct huge_page *const end = region->pages + region->size / HUGE_BYTES;
+        for (struct huge_page *next = page + 1; next < end && widen(&range, next, sweep);)
+            next++;
+        for (struct huge_page *next = page; next > region->pages && widen(&range, next - 1, sweep);)
+            next--;
+    }
+    purge(heap, region, range, sweep);
 }
 
 /* Takes a huge page that the sweep is done with from the front of its list. */
 static void put_away(struct page_heap *heap, struct huge_page *page, struct sweep *sweep) {
     const enum idle_list list = page->list;
-    ebb_ledger_list(heap, page, IDLE_UNLISTED);
+    ebb_ledger_list(&heap->ledger, page, IDLE_UNLISTED);
     if (sweep->pass)
         page->swept_to = PUT_AWAY;
     if (find_range(page, 0, 0).end == 0)
         return;
-    ebb_ledger_list(heap, page, was_refused_lately(page) ? IDLE_REFUSED : list);
+    ebb_ledger_list(&heap->ledger, page, was_refused_lately(page) ? IDLE_REFUSED : list);
     for (const struct group *group = page->groups; group < page->groups + HUGE_GROUPS; group++)
         sweep->pending |= group->idle && age_of(group->freed_at) < sweep->min_age;
 }
 
 static struct huge_page *first_in(const struct page_heap *heap, enum idle_list list) {
-    struct link *const link = heap->idle_lists[list].first;
+    struct link *const link = heap->ledger.lists[list].first;
     return link ? CONTAINER_OF(link, struct huge_page, link) : NULL;
 }
 
@@ -157,7 +182,7 @@ static bool sweep_list(struct page_heap *heap, enum idle_list list, struct sweep
         if (!sweep_spend(sweep, 2 * COST_OF_LOOK))
             return false;
         if (list == IDLE_WHOLE && page->used > 0) {
-            ebb_ledger_list(heap, page, IDLE_SCRAPS);
+            ebb_ledger_list(&heap->ledger, page, IDLE_SCRAPS);
             continue;
         }
         if (sweep->pass && page->swept_in != sweep->pass) {
@@ -167,7 +192,8 @@ static bool sweep_list(struct page_heap *heap, enum idle_list list, struct sweep
         const struct range range =
             find_range(page, sweep->pass ? page->swept_to : 0, sweep->min_age);
         if (range.end == 0 || (!sweep->pass && was_refused_lately(page)) ||
-            (range.end - range.first < HUGE_PAGES && !may_make_holes(heap, page, sweep))) {
+            (range.end - range.first < HUGE_PAGES &&
+             sweep->reach < (page->backed_in ? REACH_HUGE_PAGES : REACH_SMALL_PAGES))) {
             put_away(heap, page, sweep);
             /* Nothing marks it outside a pass, so it would come round again without end. */
             if (!sweep->pass && page->list == list)
@@ -176,7 +202,7 @@ static bool sweep_list(struct page_heap *heap, enum idle_list list, struct sweep
         }
         if (sweep->pass)
             page->swept_to = (uint16_t)range.end;
-        purge(heap, page, range, sweep);
+        purge_from(heap, page, range, sweep);
     }
     return true;
 }
@@ -188,57 +214,47 @@ static bool retry_refused(struct page_heap *heap, struct sweep *sweep) {
             break;
         if (!sweep_spend(sweep, COST_OF_LOOK))
             return false;
-        page->refused_at = 0;
-        ebb_ledger_list(heap, page, page->used == 0 ? IDLE_WHOLE : IDLE_SCRAPS);
+        page->refused_at = heap_time() - REFUSAL_MILLISECONDS;
+        ebb_ledger_list(&heap->ledger, page, page->used == 0 ? IDLE_WHOLE : IDLE_SCRAPS);
     }
     return true;
 }
 
-static bool sweep_heap(struct page_heap *heap, enum idle_list list, struct sweep *sweep) {
-    heap_lock(heap);
-    const bool is_done =
-        list == IDLE_WHOLE
-            ? (!sweep->pass || retry_refused(heap, sweep)) && sweep_list(heap, list, sweep)
-            : sweep_list(heap, list, sweep) && (!sweep->pass || ebb_huge_mend(heap, sweep));
+/* Not by heap_lock: a sweep is no sign that threads are in each other's way. */
+static bool sweep_heap(struct page_heap *heap, struct sweep *sweep) {
+    const bool is_whole = sweep->reach == REACH_WHOLE;
+    lock_acquire(&heap->lock, RANK_PAGES);
+    const bool is_done = (!sweep->pass || !is_whole || retry_refused(heap, sweep)) &&
+                         sweep_list(heap, is_whole ? IDLE_WHOLE : IDLE_SCRAPS, sweep) &&
+                         (!sweep->pass || is_whole || ebb_huge_mend(&heap->torn, sweep));
     heap_unlock(heap);
     return is_done;
 }
 
 bool ebb_pages_sweep(uint32_t shard, struct sweep *sweep) {
-    struct page_heap *const heaps = ebb_page_heaps[shard];
-    return sweep_heap(&heaps[HEAP_PLAIN], IDLE_WHOLE, sweep) &&
-           sweep_heap(&heaps[HEAP_DENSE], IDLE_WHOLE, sweep) &&
-           (sweep->reach == REACH_HUGE_PAGES ||
-            (sweep_heap(&heaps[HEAP_PLAIN], IDLE_SCRAPS, sweep) &&
-             sweep_heap(&heaps[HEAP_DENSE], IDLE_SCRAPS, sweep)));
+    return sweep_heap(&ebb_page_heaps[shard][HEAP_PLAIN], sweep) &&
+           sweep_heap(&ebb_page_heaps[shard][HEAP_DENSE], sweep);
 }
 
 bool ebb_pages_purge_inside(const struct run *run, char *start, size_t size, struct sweep *sweep) {
     struct page_heap *const heap = heap_of(run);
-    char *const ends[] = {start, start + size - ebb_kernel_page_size()};
-    struct huge_page *const first = huge_page_at(run->region, ends[0]);
-    struct huge_page *const last = huge_page_at(run->region, ends[1]);
-    enum breakup breakups[] = {BREAK_NOTHING, BREAK_NOTHING};
-    heap_lock(heap);
+    struct huge_page *const first = huge_page_at(run->region, start);
+    struct breakup breakup = {0};
+    lock_acquire(&heap->lock, RANK_PAGES);
     const bool is_refused = was_refused_lately(first) && sweep->reach != REACH_ALL;
-    for (struct huge_page *page = first; !is_refused && page <= last; page++) {
+    if (!is_refused) {
+        EACH_HUGE_PAGE(page, run->region, start, size)
         page->has_inner_holes = true;
-        if (page == first || page == last)
-            breakups[page != first] = ebb_huge_plan_hole(heap, page);
-        else
-            ebb_huge_forget(heap, page);
+        breakup = ebb_huge_plan_break(&heap->torn, run->region, start, size, sweep);
     }
     heap_unlock(heap);
     if (is_refused)
         return false;
-    for (size_t i = 0; i < COUNT_OF(ends); i++) {
-        ebb_huge_break(breakups[i], ends[i]);
-        sweep_spend(sweep, breakups[i] == BREAK_NOTHING ? 0 : COST_OF_SPLIT);
-    }
+    ebb_huge_break(&breakup);
     sweep_spend(sweep, cost_of_purge(size));
     if (purge_for_certain(start, size))
         return true;
-    heap_lock(heap);
+    lock_acquire(&heap->lock, RANK_PAGES);
     first->refused_at = heap_time();
     heap_unlock(heap);
     return false;

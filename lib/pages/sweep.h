@@ -9,11 +9,12 @@
 
 #include "pages/run.h"
 
-/* How far a sweep goes into huge pages that are partly in use. */
+/* What a sweep of the page heaps takes. The first leaves the rest to one of the others. */
 enum reach {
-    REACH_HUGE_PAGES, /* whole ones only */
-    REACH_WORTHWHILE, /* smaller pieces too, where there are enough of them */
-    REACH_ALL,
+    REACH_WHOLE,       /* each 2 MiB that is all free */
+    REACH_SMALL_PAGES, /* pieces of the others, where that breaks no huge page */
+    REACH_HUGE_PAGES,  /* there too */
+    REACH_ALL,         /* and the free pages of even the fullest chunks */
 };
 
 struct sweep {

@@ -11,16 +11,15 @@
 #define MIN_ALLOWANCE (512 * KIB)
 #define MAX_ALLOWANCE (64 * MIB)
 
-struct usage ebb_usage = {.now = 1, .soft_limit = SIZE_MAX};
-struct account ebb_accounts[MAX_SHARDS];
+struct usage ebb_usage = {.now = 1, .soft_limit = SIZE_MAX, .longest_run = MAX_RUN_BYTES};
 
-THREAD_LOCAL uint64_t ebb_stirred;
+THREAD_LOCAL size_t ebb_stirred;
 
 /* An update of the allowance or a peak may be lost to a race, which shifts a decision a little. */
 static struct {
     /* The first covers one chunk of each common class, which are mostly left untouched. */
     _Alignas(CACHE_LINE) _Atomic size_t allowance;
-    _Atomic size_t peak, peak_live;
+    _Atomic size_t peak, peak_live, inherited;
     _Atomic(const void *) claimant; /* the address of its ebb_stirred, or NULL */
 } growth = {.allowance = 2 * MIB};
 
@@ -45,8 +44,17 @@ size_t ebb_usage_room(void) {
     return option_is_on(OPTION_LIMIT) ? room_beside(gauge(GAUGE_RESIDENT)) : SIZE_MAX;
 }
 
-bool ebb_usage_is_within_limit(size_t more) {
-    return !option_is_on(OPTION_LIMIT) || more <= excess(option(OPTION_LIMIT), footprint());
+/* What a child has given back of its inheritance does not count against it. */
+size_t ebb_usage_own_bytes(void) {
+    const size_t resident = gauge(GAUGE_RESIDENT);
+    if (resident < load_count(&growth.inherited))
+        set_count(&growth.inherited, resident);
+    return excess(resident, load_count(&growth.inherited));
+}
+
+void ebb_usage_reset_in_child(void) {
+    atomic_store_explicit(&ebb_usage.is_child, true, memory_order_relaxed);
+    set_count(&growth.inherited, gauge(GAUGE_RESIDENT));
 }
 
 void ebb_usage_claim_room(bool claiming) {
@@ -75,17 +83,12 @@ void ebb_usage_debit(size_t bytes) {
     set_count(&growth.allowance, excess(load_count(&growth.allowance), bytes));
 }
 
-static void add_to_account(uint32_t shard, size_t bytes) {
-    ebb_add_shared(&ebb_accounts[shard].resident, bytes);
-    stir(shard);
-}
-
-void ebb_usage_add_resident(uint32_t shard, size_t bytes) {
+void ebb_usage_add_resident(size_t bytes) {
     ebb_gauge_add(GAUGE_RESIDENT, bytes);
-    add_to_account(shard, bytes);
+    stir(bytes <= PTRDIFF_MAX ? bytes : 0);
 }
 
-bool ebb_usage_charge(uint32_t shard, size_t bytes) {
+bool ebb_usage_charge(size_t bytes) {
     size_t resident = gauge(GAUGE_RESIDENT);
     do {
         if (bytes > room_beside(resident))
@@ -94,28 +97,17 @@ bool ebb_usage_charge(uint32_t shard, size_t bytes) {
     } while (!atomic_compare_exchange_weak_explicit(&ebb_usage.gauges[GAUGE_RESIDENT], &resident,
                                                     resident + bytes, memory_order_relaxed,
                                                     memory_order_relaxed));
-    add_to_account(shard, bytes);
+    stir(bytes);
     return true;
-}
-
-void ebb_usage_refund(uint32_t shard, size_t bytes) {
-    ebb_usage_add_resident(shard, -bytes);
-}
-
-void ebb_usage_move(uint32_t from, uint32_t to, size_t bytes) {
-    if (from == to || bytes == 0)
-        return;
-    add_to_account(from, -bytes);
-    add_to_account(to, bytes);
 }
 
 size_t ebb_usage_peak(void) {
     return max_size(footprint(), load_count(&growth.peak));
 }
 
-void ebb_usage_note_returned(uint32_t shard, size_t bytes) {
+void ebb_usage_note_returned(size_t bytes) {
     set_count(&growth.peak, ebb_usage_peak());
-    ebb_usage_refund(shard, bytes);
+    gauge_subtract(GAUGE_RESIDENT, bytes);
     ebb_gauge_add(GAUGE_RETURNED, bytes);
     ebb_gauge_add(GAUGE_PURGES, 1);
 }

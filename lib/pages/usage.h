@@ -31,18 +31,14 @@ struct usage {
     _Atomic uint32_t delay;                    /* how long free pages are kept at present */
     _Atomic uint32_t shards;                   /* that are open; see shard_count */
     _Atomic bool grew;                         /* by an allowance, since reclaim last looked */
+    _Atomic bool is_child;                     /* of fork */
     _Atomic size_t soft_limit;
+    _Atomic size_t budget;      /* see kept_budget */
+    _Atomic size_t longest_run; /* a larger block has a mapping of its own */
     _Alignas(CACHE_LINE) _Atomic size_t gauges[GAUGE_COUNT];
 };
 
-/* A shard's part of the resident bytes: its page heaps, and the large blocks that it took. */
-struct account {
-    _Alignas(CACHE_LINE) _Atomic size_t resident;
-    _Atomic size_t large_cached;
-};
-
 extern INTERNAL struct usage ebb_usage;
-extern INTERNAL struct account ebb_accounts[MAX_SHARDS];
 
 /* For a count that is written under a lock and read without it. */
 static inline size_t load_count(const _Atomic size_t *count) {
@@ -66,12 +62,25 @@ static inline uint32_t shard_count(void) {
     return atomic_load_explicit(&ebb_usage.shards, memory_order_acquire);
 }
 
-/* A bit for each shard, modulo 64, whose memory this thread has changed. The reclaim layer clears
- * it at the end of the call, and looks at those shards alone. */
-extern INTERNAL THREAD_LOCAL uint64_t ebb_stirred;
+/* The bytes that this thread has made free or resident since the reclaim layer last looked. */
+extern INTERNAL THREAD_LOCAL size_t ebb_stirred;
 
-static inline void stir(uint32_t shard) {
-    ebb_stirred |= bit(shard % 64);
+static inline void stir(size_t bytes) {
+    ebb_stirred += bytes;
+}
+
+static inline bool is_child(void) {
+    return atomic_load_explicit(&ebb_usage.is_child, memory_order_relaxed);
+}
+
+/* What the thread caches of the whole process may hold, and as much again its spare runs. The
+ * reclaim layer keeps it in proportion to the heap. */
+static inline size_t kept_budget(void) {
+    return load_count(&ebb_usage.budget);
+}
+
+static inline size_t longest_run(void) {
+    return load_count(&ebb_usage.longest_run);
 }
 
 static inline size_t gauge(enum gauge which) {
@@ -110,14 +119,25 @@ static inline uint32_t age_of(uint32_t stamp) {
     return age > UINT32_MAX - UINT16_MAX ? 0 : age;
 }
 
+/* Whether a stamp has been set, and less than so long ago. */
+static inline bool is_recent(const _Atomic uint32_t *stamp, uint32_t milliseconds) {
+    const uint32_t time = atomic_load_explicit(stamp, memory_order_relaxed);
+    return time != 0 && age_of(time) < milliseconds;
+}
+
+static inline void set_stamp(_Atomic uint32_t *stamp) {
+    atomic_store_explicit(stamp, heap_time(), memory_order_relaxed);
+}
+
+/* The resident bytes, less those that came with the last fork and may still be shared. */
+size_t ebb_usage_own_bytes(void);
+void ebb_usage_reset_in_child(void);
+
 /* The bytes that the calling thread may add before the heap is at `limit`. */
 size_t ebb_usage_room(void);
 
 /* While a thread has the claim, there is no room for any other. The caller takes turns. */
 void ebb_usage_claim_room(bool claiming);
-
-/* Whatever the claim, for a thread that cannot wait for its turn. */
-bool ebb_usage_is_within_limit(size_t more);
 
 /* Whether a request may take so many fresh bytes, as its may_grow and `limit` have it. If not, it
  * is told why. They are taken off the allowance. */
@@ -126,17 +146,14 @@ bool ebb_usage_admit(struct request *request, size_t fresh);
 /* Takes bytes off the allowance that no request asked for. */
 void ebb_usage_debit(size_t bytes);
 
-void ebb_usage_add_resident(uint32_t shard, size_t bytes);
+/* `bytes` may be negated. */
+void ebb_usage_add_resident(size_t bytes);
 
 /* Counts bytes as resident, unless that would pass `limit`. */
-bool ebb_usage_charge(uint32_t shard, size_t bytes);
-void ebb_usage_refund(uint32_t shard, size_t bytes);
-
-/* Another shard answers for these resident bytes from now on. */
-void ebb_usage_move(uint32_t from, uint32_t to, size_t bytes);
+bool ebb_usage_charge(size_t bytes);
 
 /* Counts bytes as given back to the kernel by one system call. */
-void ebb_usage_note_returned(uint32_t shard, size_t bytes);
+void ebb_usage_note_returned(size_t bytes);
 
 /* The highest footprint so far. */
 size_t ebb_usage_peak(void);

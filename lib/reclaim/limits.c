@@ -28,6 +28,7 @@ static void set_soft_limit(size_t bytes) {
     bytes = min_size(bytes, option(OPTION_LIMIT));
     if (bytes != soft_limit())
         set_count(&ebb_usage.soft_limit, bytes);
+    ebb_retention_set_budget();
 }
 
 void ebb_options_lock(void) {
@@ -75,9 +76,8 @@ void ebb_limits_discover(void) {
 
 void ebb_limits_review(void) {
     const bool may_open_files = ebb_thread_has_own_descriptors();
-    if (may_open_files &&
-        age_of(atomic_load_explicit(&reviewed_at, memory_order_relaxed)) >= REVIEW_MILLISECONDS) {
-        atomic_store_explicit(&reviewed_at, heap_time(), memory_order_relaxed);
+    if (may_open_files && !is_recent(&reviewed_at, REVIEW_MILLISECONDS)) {
+        set_stamp(&reviewed_at);
         ebb_limits_discover();
     }
     const size_t stated = load_count(&stated_soft_limit);
@@ -86,6 +86,13 @@ void ebb_limits_review(void) {
                         : may_open_files                                  ? ebb_os_resident_memory()
                                          : ebb_os_peak_resident_memory();
     set_soft_limit(real && real < counted ? stated + (counted - real) : stated);
+}
+
+bool ebb_limits_would_allow(size_t bytes) {
+    if (!option_is_on(OPTION_LIMIT))
+        return true;
+    const size_t free = ebb_reclaim_free_bytes();
+    return bytes <= excess(option(OPTION_LIMIT), excess(footprint(), free));
 }
 
 bool ebb_limits_may_be_met(const struct request *request) {

@@ -24,8 +24,9 @@ enum stage {
     STAGE_CACHES,
     STAGE_QUEUES,
     STAGE_SPARES,
+    STAGE_WHOLE,
+    STAGE_PIECES,
     STAGE_CHUNKS,
-    STAGE_PAGES,
     STAGE_TABLES,
     STAGE_ARRAYS,
     STAGES
@@ -45,6 +46,7 @@ static struct {
     struct sweep sweep;
     enum handover handover;
     size_t returned; /* the gauge, when it began */
+    size_t keep;     /* free bytes that it is to leave */
     bool is_trim, wants_address_space;
 } pass;
 
@@ -94,7 +96,30 @@ uint32_t ebb_reclaim_horizon(void) {
     return age == UINT32_MAX ? 0 : age + (TICKS_PER_FLUSH + 2) * ebb_reclaim_tick_interval();
 }
 
+/* Whether a tick breaks huge pages, and goes into chunks, depends on what the whole ones have left.
+ */
+static enum reach reach_of_pieces(void) {
+    size_t pieces = ebb_reclaim_free_bytes();
+    for (uint32_t shard = 0; shard < shard_count(); shard++)
+        pieces += ebb_central_free_bytes(shard);
+    if (pass.is_trim || (over_soft_limit() && pieces > pass.keep))
+        return REACH_ALL;
+    return ebb_retention_wants_holes(excess(pieces, pass.keep),
+                                     excess(gauge(GAUGE_RESIDENT), pieces), false)
+               ? REACH_HUGE_PAGES
+               : REACH_SMALL_PAGES;
+}
+
 static void enter(enum stage stage) {
+    if (stage == STAGE_WHOLE) {
+        const bool is_pressed = over_soft_limit();
+        pass.keep = pass.is_trim ? 0 : ebb_retention_keep(pass.sweep.is_last_chance, is_pressed);
+        pass.sweep.goal = pass.keep ? excess(ebb_reclaim_free_bytes(), pass.keep) : SIZE_MAX;
+    }
+    if (stage == STAGE_PIECES)
+        pass.sweep.reach = reach_of_pieces();
+    if (stage == STAGE_CHUNKS && pass.sweep.reach < REACH_HUGE_PAGES)
+        stage++;
     pass.stage = stage == STAGES ? STAGE_NONE : stage;
     pass.shard = pass.class = 0;
     pass.next_cache = stage == STAGE_OWNERS || stage == STAGE_CACHES || stage == STAGE_ARRAYS
@@ -103,14 +128,11 @@ static void enter(enum stage stage) {
     atomic_store_explicit(&pass.is_under_way, pass.stage != STAGE_NONE, memory_order_relaxed);
 }
 
-static void begin(uint32_t min_age, enum reach reach, enum handover handover) {
+static void begin(uint32_t min_age, enum handover handover) {
     /* Never 0, and chunks need a bit of it. */
     const uint32_t number = pass.sweep.pass % (UINT32_MAX / 2) + 1;
-    pass.sweep = (struct sweep){.min_age = min_age,
-                                .pass = number,
-                                .goal = SIZE_MAX,
-                                .reach = reach,
-                                .is_last_chance = !ebb_reclaimer_is_running()};
+    pass.sweep = (struct sweep){
+        .min_age = min_age, .pass = number, .is_last_chance = !ebb_reclaimer_is_running()};
     pass.handover = handover;
     pass.returned = gauge(GAUGE_RETURNED);
     pass.is_trim = pass.wants_address_space = false;
@@ -125,9 +147,9 @@ static void learn_of_waves(void) {
 
 static void begin_tick(void) {
     const bool is_pressed = over_soft_limit();
-    atomic_store_explicit(&pass.ticked_at, heap_time(), memory_order_relaxed);
+    set_stamp(&pass.ticked_at);
     learn_of_waves();
-    begin(ebb_retention_min_age(is_pressed), is_pressed ? REACH_ALL : REACH_WORTHWHILE,
+    begin(ebb_retention_min_age(is_pressed),
           ++pass.ticks % TICKS_PER_FLUSH ? HANDOVER_IDLE : HANDOVER_FLUSH);
 }
 
@@ -160,9 +182,8 @@ static bool work_on_shard(uint32_t shard) {
     if (pass.stage == STAGE_TABLES)
         return release_tables(shard);
     ebb_shard_lock_sweeps(shard);
-    const bool is_done = pass.stage == STAGE_CHUNKS ? sweep_chunks(shard)
-                                                    : ebb_large_sweep(shard, &pass.sweep) &&
-                                                          ebb_pages_sweep(shard, &pass.sweep);
+    const bool is_done =
+        pass.stage == STAGE_CHUNKS ? sweep_chunks(shard) : ebb_pages_sweep(shard, &pass.sweep);
     ebb_shard_unlock_sweeps(shard);
     return is_done;
 }
@@ -177,6 +198,8 @@ static bool advance(void) {
         return ebb_caches_hand_over(pass.handover, &pass.next_cache, &pass.sweep);
     if (pass.stage == STAGE_ARRAYS)
         return ebb_caches_sweep(&pass.next_cache, &pass.sweep);
+    if (pass.stage == STAGE_WHOLE && !ebb_large_sweep(&pass.sweep))
+        return false;
     for (; pass.shard < shard_count(); pass.shard++, pass.class = 0)
         if (!sweep_spend(&pass.sweep, COST_OF_LOOK) || !work_on_shard(pass.shard))
             return false;
@@ -184,7 +207,7 @@ static bool advance(void) {
 }
 
 static bool work_on_stage(bool may_wait) {
-    if (pass.stage == STAGE_CHUNKS || pass.stage == STAGE_PAGES || pass.stage == STAGE_TABLES)
+    if (pass.stage >= STAGE_WHOLE && pass.stage <= STAGE_TABLES)
         return advance();
     if (may_wait)
         ebb_reclaim_lock();
@@ -226,12 +249,13 @@ size_t ebb_reclaim_trim(bool address_space) {
     while (pass.stage != STAGE_NONE && pass.is_trim && address_space && !pass.wants_address_space)
         finish();
     if (pass.stage == STAGE_NONE || !pass.is_trim) {
-        begin(0, REACH_ALL, HANDOVER_ALL);
+        begin(0, HANDOVER_ALL);
         pass.is_trim = true;
         pass.wants_address_space = address_space;
     }
     finish();
     const size_t returned = gauge(GAUGE_RETURNED) - before;
+    ebb_prompt_start_over();
     ebb_passes_unlock();
     return returned;
 }
@@ -250,7 +274,7 @@ void ebb_reclaim_settle(void) {
     if (pass.stage != STAGE_NONE && pass.is_trim)
         finish();
     if (pass.stage == STAGE_NONE || !pass.is_trim) {
-        begin(0, REACH_WORTHWHILE, HANDOVER_ALL);
+        begin(0, HANDOVER_ALL);
         pass.sweep.is_last_chance = true;
     }
     finish();
@@ -277,9 +301,8 @@ bool ebb_reclaim_is_under_way(void) {
 }
 
 bool ebb_reclaim_slice_is_due(void) {
-    return ebb_reclaim_is_under_way()
-               ? stamp(&pass.sliced_at) != heap_time()
-               : age_of(stamp(&pass.ticked_at)) >= ebb_reclaim_tick_interval();
+    return ebb_reclaim_is_under_way() ? stamp(&pass.sliced_at) != heap_time()
+                                      : !is_recent(&pass.ticked_at, ebb_reclaim_tick_interval());
 }
 
 void ebb_reclaim_slice(void) {
@@ -289,11 +312,11 @@ void ebb_reclaim_slice(void) {
         return;
     /* A new process has nothing to give back. */
     if (stamp(&pass.ticked_at) == 0)
-        atomic_store_explicit(&pass.ticked_at, heap_time(), memory_order_relaxed);
+        set_stamp(&pass.ticked_at);
     if (ebb_reclaim_slice_is_due()) {
         if (pass.stage == STAGE_NONE)
             begin_tick();
-        atomic_store_explicit(&pass.sliced_at, heap_time(), memory_order_relaxed);
+        set_stamp(&pass.sliced_at);
         do_slice(false);
     }
     ebb_passes_unlock();

@@ -4,6 +4,8 @@
 #include "cache/cache.h"
 #include "os/system.h"
 #include "os/thread.h"
+#include "pages/density.h"
+#include "pages/huge.h"
 #include "pages/large.h"
 #include "pages/usage.h"
 #include "reclaim/retention.h"
@@ -25,6 +27,9 @@
 /* Free blocks in chunks beyond this suggest that a few cached blocks keep the chunks in use. */
 #define PINNED_SHARE 4
 #define MIN_PINNED_BYTES (2 * MIB)
+
+/* What has been shed for growth is added up over this time. */
+#define SHEDDING_MILLISECONDS 250
 
 static struct {
     /* Guarded by the reclaim lock. */
@@ -53,11 +58,10 @@ static void gather(void) {
     const uint32_t first = growth.next_shard;
     const uint32_t count = (uint32_t)min_size(shards, SHARDS_GATHERED);
     struct sweep sweep = {.work = GATHERING_WORK};
-    size_t free = 0, resident = 0;
-    for (uint32_t i = 0; i < count; i++) {
+    const size_t resident = gauge(GAUGE_RESIDENT) / shards * count;
+    size_t free = 0;
+    for (uint32_t i = 0; i < count; i++)
         free += ebb_central_free_bytes((first + i) % shards);
-        resident += load_count(&ebb_accounts[(first + i) % shards].resident);
-    }
     ebb_caches_hand_over_some(
         free > max_size(MIN_PINNED_BYTES, resident / PINNED_SHARE) ? HANDOVER_ALL : HANDOVER_IDLE,
         &sweep);
@@ -93,41 +97,46 @@ void ebb_reclaim_forget_peak(void) {
     set_count(&growth.peak_in_use, 0);
 }
 
+size_t ebb_reclaim_free_bytes(void) {
+    return ebb_pages_idle_bytes() + ebb_central_spares().resident + ebb_large_totals().cached;
+}
+
+bool ebb_reclaim_sweep(struct sweep *sweep, enum reach reach, bool may_wait) {
+    bool is_done = ebb_large_sweep(sweep);
+    sweep->reach = reach;
+    for (uint32_t shard = 0; is_done && sweep->goal > 0 && shard < shard_count(); shard++) {
+        if (may_wait)
+            ebb_shard_lock_sweeps(shard);
+        else if (!ebb_shard_try_sweeps(shard))
+            continue;
+        is_done = ebb_pages_sweep(shard, sweep);
+        ebb_shard_unlock_sweeps(shard);
+    }
+    return is_done;
+}
+
 /* The heap has grown by an allowance. Free pages that it has all the same must be the wrong shape.
  * Giving them back may take as long as it will take to touch what the call has allocated. */
 static COLD void after_growth(size_t moved) {
     atomic_store_explicit(&ebb_usage.grew, false, memory_order_relaxed);
     const size_t resident = gauge(GAUGE_RESIDENT);
-    size_t idle = ebb_large_totals().cached;
-    for (uint32_t shard = 0; shard < shard_count(); shard++)
-        idle += ebb_pages_idle_bytes(shard);
+    const size_t idle = ebb_pages_idle_bytes() + ebb_large_totals().cached;
+    ebb_retention_set_budget();
     ebb_usage_note_live(excess(resident, idle));
     const size_t peak = max_size(load_count(&growth.peak_in_use), excess(resident, idle));
     set_count(&growth.peak_in_use, peak);
-    if (age_of(atomic_load_explicit(&growth.shed_since, memory_order_relaxed)) >
-        AT_ONCE_MILLISECONDS) {
-        atomic_store_explicit(&growth.shed_since, heap_time(), memory_order_relaxed);
+    if (!is_recent(&growth.shed_since, SHEDDING_MILLISECONDS)) {
+        set_stamp(&growth.shed_since);
         set_count(&growth.shed, 0);
     }
-    const size_t goal = excess(resident, ebb_retention_ceiling(peak, load_count(&growth.shed)));
-    struct sweep sweep = {
-        .goal = goal, .work = SLICE + cost_of_purge(moved), .reach = REACH_HUGE_PAGES};
-    bool is_done = true;
-    for (uint32_t shard = 0; is_done && sweep.goal > 0 && shard < shard_count(); shard++) {
-        if (!ebb_shard_try_sweeps(shard))
-            continue;
-        is_done = ebb_large_sweep(shard, &sweep) && ebb_pages_sweep(shard, &sweep);
-        ebb_shard_unlock_sweeps(shard);
-    }
+    const size_t goal =
+        min_size(excess(resident, ebb_retention_ceiling(peak, load_count(&growth.shed))),
+                 excess(idle, ebb_retention_keep(false, false)));
+    struct sweep sweep = {.goal = goal, .work = SLICE + cost_of_purge(moved)};
+    const bool is_done = sweep.goal == 0 || ebb_reclaim_sweep(&sweep, REACH_WHOLE, false);
     add_count(&growth.shed, goal - sweep.goal);
     if (!is_done)
         atomic_store_explicit(&ebb_usage.grew, true, memory_order_relaxed);
-}
-
-/* The cache of large blocks has its bound even where nothing else goes back. */
-static COLD void bound_large_cache(void) {
-    for (uint32_t shard = 0; shard < shard_count(); shard++)
-        ebb_large_sweep(shard, &(struct sweep){.work = SIZE_MAX});
 }
 
 static bool is_time_to_consider(void) {
@@ -135,9 +144,9 @@ static bool is_time_to_consider(void) {
     static _Atomic uint32_t considered_at;
     if (ebb_threads_are_aside())
         return true;
-    if (age_of(atomic_load_explicit(&considered_at, memory_order_relaxed)) < CONSIDER_MILLISECONDS)
+    if (is_recent(&considered_at, CONSIDER_MILLISECONDS))
         return false;
-    atomic_store_explicit(&considered_at, heap_time(), memory_order_relaxed);
+    set_stamp(&considered_at);
     return true;
 }
 
@@ -145,8 +154,6 @@ bool ebb_reclaim_after_call(bool allocating, size_t moved) {
     const bool grew = allocating && atomic_load_explicit(&ebb_usage.grew, memory_order_relaxed);
     const bool has_reclaimer = ebb_reclaimer_is_running();
     const bool is_pressed = over_soft_limit();
-    if (UNLIKELY(is_pressed) && allocating && ebb_stirred)
-        ebb_prompt_next_shard(moved, true);
     if (UNLIKELY(is_pressed) || (!has_reclaimer && ebb_retention_is_prompt()))
         ebb_prompt_after_call(allocating, moved, is_pressed);
     else
@@ -157,8 +164,9 @@ bool ebb_reclaim_after_call(bool allocating, size_t moved) {
         ebb_reclaimer_nudge();
         return false;
     }
+    /* The cache of large blocks has its bound even where nothing else goes back. */
     if (UNLIKELY(moved > MAX_RUN_BYTES) && !allocating)
-        bound_large_cache();
+        ebb_large_sweep(&(struct sweep){.work = SIZE_MAX});
     if (LIKELY(!ebb_reclaim_slice_is_due()))
         return grew || (allocating && is_time_to_consider());
     ebb_reclaim_slice();
@@ -166,8 +174,10 @@ bool ebb_reclaim_after_call(bool allocating, size_t moved) {
 }
 
 void ebb_reclaim_reset_in_child(void) {
-    ebb_pages_reset_in_child();
-    ebb_prompt_reset_in_child();
+    ebb_usage_reset_in_child();
+    ebb_huge_reset_in_child();
+    ebb_density_start_over();
+    ebb_prompt_start_over();
     ebb_passes_reset_in_child();
     ebb_reclaimer_reset_in_child();
 }

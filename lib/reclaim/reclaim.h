@@ -32,19 +32,23 @@ void ebb_reclaim_forget_peak(void);
 /* In a child of fork, which has yet to show what it needs. */
 void ebb_reclaim_reset_in_child(void);
 
+/* The bytes that are resident and free outside chunks. It takes no lock. */
+size_t ebb_reclaim_free_bytes(void);
+
+/* Purges free pages as far as `reach`, in all shards. Without `may_wait` it passes over those where
+ * another thread is sweeping. */
+bool ebb_reclaim_sweep(struct sweep *sweep, enum reach reach, bool may_wait);
+
 /* prompt.c: giving back inside calls. */
 
-/* Holds the shards that this call has changed to their allowances, and tells the thread's cache
- * whether it is draining. */
+/* Holds the process to its allowance, and tells the thread's cache whether it is draining. */
 void ebb_prompt_after_call(bool allocating, size_t moved, bool is_pressed);
-
-/* The same for the next shard in turn, whoever has changed it. */
-void ebb_prompt_next_shard(size_t moved, bool is_pressed);
 
 /* Where no allowance applies. */
 void ebb_prompt_skip(void);
 
-void ebb_prompt_reset_in_child(void);
+/* The allowance may have fallen. */
+void ebb_prompt_start_over(void);
 
 /* passes.c */
 
@@ -101,6 +105,10 @@ void ebb_limits_discover(void);
  * resized. And blocks count as resident whether the program touches them or not: if the heap seems
  * to be above the soft limit, this raises that by as much as the kernel says is not there. */
 void ebb_limits_review(void);
+
+/* For a thread that cannot wait for a trim: whether so many more bytes would be within `limit`
+ * after one. */
+bool ebb_limits_would_allow(size_t bytes);
 
 /* Whether a trim could help a request that has failed. */
 bool ebb_limits_may_be_met(const struct request *request);

@@ -16,9 +16,7 @@
 #define RETRY_MILLISECONDS 5000
 
 /* A program that keeps starting and joining teams of threads would lose its memory at every join.
- * So a reclaimer that has had to come back so often, each time within LINGER_MILLISECONDS, outlasts
- * a team by that long. */
-#define RETURNS_TO_LINGER 2
+ * So a reclaimer that has had to come back outlasts each team by this long. */
 #define LINGER_MILLISECONDS 1000
 
 /* Before a tick the reclaimer turns drowsy, and it sleeps only if it is still so afterwards. A
@@ -34,7 +32,7 @@ static struct {
     _Atomic uint32_t alertness;
     _Atomic uint32_t alarm; /* a futex word that counts reasons to cut a pause short */
     /* Relaxed: they only shift when it starts or ends. The times are 0 for never. */
-    _Atomic uint32_t refused_at, left_at, team_ended_at, returns;
+    _Atomic uint32_t refused_at, left_at, team_ended_at;
     /* Set before its last pass. Relaxed, as for the alertness: a free that the pass has missed sees
      * this through a lock, and gives its memory back itself. */
     _Atomic bool is_leaving;
@@ -83,22 +81,13 @@ static size_t presumed_threads(void) {
     return max_size(ebb_registry_threads(), ebb_main_has_left() ? 0 : 2);
 }
 
-static bool is_within(const _Atomic uint32_t *stamp, uint32_t milliseconds) {
-    const uint32_t time = atomic_load_explicit(stamp, memory_order_relaxed);
-    return time != 0 && age_of(time) < milliseconds;
-}
-
 static void set(_Atomic uint32_t *word, uint32_t value) {
     atomic_store_explicit(word, value, memory_order_relaxed);
 }
 
-static uint32_t returns(void) {
-    return atomic_load_explicit(&reclaimer.returns, memory_order_relaxed);
-}
-
 static bool lingers(void) {
-    return returns() >= RETURNS_TO_LINGER && ebb_retention_is_prompt() &&
-           is_within(&reclaimer.team_ended_at, LINGER_MILLISECONDS);
+    return atomic_load_explicit(&reclaimer.left_at, memory_order_relaxed) != 0 &&
+           ebb_retention_is_prompt() && is_recent(&reclaimer.team_ended_at, LINGER_MILLISECONDS);
 }
 
 /* A fresh team for each wave of load would otherwise find nothing kept. */
@@ -117,7 +106,6 @@ static bool is_wanted(void) {
 }
 
 static void run(void) {
-    set(&reclaimer.returns, is_within(&reclaimer.left_at, LINGER_MILLISECONDS) ? returns() + 1 : 0);
     bool pending = true;
     bool is_burden = false; /* to a program that keeps changing its ids */
     atomic_store_explicit(&reclaimer.is_leaving, false, memory_order_relaxed);
@@ -147,7 +135,7 @@ static void run(void) {
             !ebb_thread_wait(&thread, &reclaimer.alarm, alarm, pause) && fewest_threads() > 1;
     }
     if (is_burden)
-        set(&reclaimer.refused_at, heap_time());
+        set_stamp(&reclaimer.refused_at);
     else if (ebb_main_has_left() || !lacks_threads(ebb_registry_threads()))
         return;
     atomic_store_explicit(&reclaimer.is_leaving, true, memory_order_relaxed);
@@ -155,14 +143,14 @@ static void run(void) {
     /* What is free now would otherwise wait for the next call of a program that may make none. */
     if (ebb_retention_is_prompt())
         ebb_reclaim_settle();
-    set(&reclaimer.left_at, heap_time());
+    set_stamp(&reclaimer.left_at);
 }
 
 void ebb_reclaimer_note_exit(void) {
     ebb_reclaimer_nudge();
     if (ebb_registry_threads() >= fewest_threads())
         return;
-    set(&reclaimer.team_ended_at, heap_time());
+    set_stamp(&reclaimer.team_ended_at);
     /* Even if it does not run yet: another thread may be starting it. */
     if (is_allowed() || ebb_thread_is_running(&thread))
         ebb_thread_dismiss(&thread, is_needless_after_exit);
@@ -175,10 +163,10 @@ void ebb_reclaimer_consider(void) {
     ebb_threads_catch_up();
     if (ebb_thread_is_running(&thread) ||
         (option(OPTION_BACKGROUND) == OPTION_AUTO && gauge(GAUGE_RESIDENT) < MIN_HEAP_BYTES) ||
-        is_within(&reclaimer.refused_at, RETRY_MILLISECONDS))
+        is_recent(&reclaimer.refused_at, RETRY_MILLISECONDS))
         return;
     if (is_wanted() && ebb_thread_launch(&thread) == LAUNCH_REFUSED)
-        set(&reclaimer.refused_at, heap_time());
+        set_stamp(&reclaimer.refused_at);
 }
 
 void ebb_reclaimer_reset_in_child(void) {

@@ -24,29 +24,42 @@
 #define HEADROOM_SHARE 8
 #define MIN_HEADROOM (4 * MIB)
 
-/* A shard may always keep this share of what it has in use. */
-#define FREE_SHARE 16
-
-/* Each byte that the use falls below a loop's low point lets go of so many that were kept for it.
- * Its rounds may differ by a share of its swing, or of the low point if it wanders. */
-#define LETTING_GO 8
+/* The margin is this share of what is in use. */
 #define MARGIN_SHARE 16
-#define WANDERING_SHARE 4
 
-/* Bytes kept for each that is taken again. */
-#define MAX_EARNING 4
+/* What has been fetched again is kept up to this, which glibc may keep too. A child of fork, of
+ * which there may be dozens, first has to fetch it again so many more times. */
+#define MAX_LASTING_BYTES (64 * MIB)
+#define CHILD_PATIENCE 2
 
-/* Above the soft limit, all shards together keep at most this share of it for their loops. */
+/* More is kept while the program would otherwise fetch faster than this, in bytes a millisecond. On
+ * small pages that is a few percent of its time. */
+#define BEARABLE_RATE (32 * KIB)
+
+/* Above the soft limit, a working set of this share of it is kept. */
 #define WORKING_SET_SHARE 16
 #define MIN_WORKING_SET (2 * MIB)
 
-/* An allocated byte cancels so many freed ones, so that no steady load seems to drain. */
-#define ALLOCATION_WEIGHT 4
-#define DESCENT_MARGIN (256 * KIB)
+/* Holes are worth making for this share of what is in use: at a tick, and in a free. */
+#define TICK_HOLES_SHARE 8
+#define FREE_HOLES_SHARE 2
 
-/* Emptying the cache is a noticeable part of a descent only up to about this size. */
-#define FIRST_TOLERANCE (64 * KIB)
-#define MAX_TOLERANCE (4 * MIB)
+/* The budget for caches is this much and this share of the heap, within that share of the soft
+ * limit. */
+#define BASE_BUDGET (8 * MIB)
+#define BUDGET_SHARE 8
+#define LIMITED_BUDGET_SHARE 16
+
+/* Relaxed: a lost update only shifts what is kept by one call's worth. */
+static struct {
+    _Atomic size_t returned, fetched; /* the totals, when last seen */
+    _Atomic size_t owed;              /* given back, and not fetched again yet */
+    _Atomic size_t swing;             /* the most that was ever owed */
+    _Atomic size_t again;             /* fetched again, in all */
+    _Atomic size_t heat;              /* the same beyond what lasts, less the bearable rate */
+    _Atomic uint32_t cooled_at;
+    _Atomic size_t wishes[WISHES];
+} need;
 
 static uint32_t wave_seen_at; /* guarded by the RANK_PASS lock */
 
@@ -100,113 +113,73 @@ bool ebb_retention_is_prompt(void) {
     return option(OPTION_DECAY) <= DEFAULT_DECAY_MILLISECONDS;
 }
 
-/* How many times over the program has repeated its largest climb, less one. */
-static size_t repetitions(const struct demand *demand) {
-    return excess(demand->repeated, 1) / max_size(demand->deepest, 1);
+/* How much a total has grown since it was last seen. */
+static size_t growth_of(_Atomic size_t *seen, size_t total) {
+    return total == load_count(seen)
+               ? 0
+               : excess(total, atomic_exchange_explicit(seen, total, memory_order_relaxed));
 }
 
-/* Doing a thing twice is no loop yet, so the largest climb earns nothing. Children of fork come in
- * dozens, so they have to repeat it once more. A load that still climbs after that wanders, and
- * earns ever faster. */
-static void note_growth(struct demand *demand, size_t bytes) {
-    if (age_of(demand->owed_at) > AT_ONCE_MILLISECONDS)
-        demand->owed = demand->climb = demand->deepest = demand->repeated = 0;
-    const size_t again = min_size(bytes, demand->owed);
-    if (again == 0)
+static size_t lasting(void) {
+    return excess(load_count(&need.again),
+                  is_child() ? CHILD_PATIENCE * load_count(&need.swing) : 0);
+}
+
+static void learn(void) {
+    const size_t returned = gauge(GAUGE_RETURNED);
+    const size_t given = growth_of(&need.returned, returned);
+    const size_t taken = growth_of(&need.fetched, returned + gauge(GAUGE_RESIDENT));
+    const uint32_t elapsed = age_of(atomic_load_explicit(&need.cooled_at, memory_order_relaxed));
+    if (given == 0 && taken == 0 && elapsed == 0)
         return;
-    demand->owed -= again;
-    demand->climb += again;
-    const size_t repeated = again - excess(demand->climb, demand->deepest);
-    demand->repeated += repeated;
-    demand->deepest = max_size(demand->deepest, demand->climb);
-    demand->keep += repeated * min_size(repetitions(demand) + !demand->is_child, MAX_EARNING);
-    demand->low = demand->trough;
-    demand->owed_at = demand->kept_at = heap_time();
+    const size_t owed = load_count(&need.owed) + given;
+    const size_t again = min_size(taken, owed);
+    const size_t swing = max_size(load_count(&need.swing), owed);
+    const size_t beyond = excess(again, excess(MAX_LASTING_BYTES, lasting()));
+    set_count(&need.owed, owed - again);
+    set_count(&need.swing, swing);
+    add_count(&need.again, again - beyond);
+    set_count(&need.heat, min_size(excess(load_count(&need.heat) + beyond, elapsed * BEARABLE_RATE),
+                                   2 * swing));
+    set_stamp(&need.cooled_at);
 }
 
-static void let_go(struct demand *demand, size_t in_use, size_t free) {
-    const size_t margin = max_size(demand->keep / MARGIN_SHARE,
-                                   repetitions(demand) > 1 ? demand->low / WANDERING_SHARE : 0);
-    const size_t fall = excess(demand->low, in_use + margin);
-    demand->low -= fall;
-    demand->keep = excess(demand->keep, LETTING_GO * fall);
-    /* It halves for each second in which the loop has not come near needing it. */
-    const uint32_t halvings = age_of(demand->kept_at) / DEFAULT_DECAY_MILLISECONDS;
-    demand->keep >>= min_size(halvings, 63);
-    if (halvings > 0 || free >= demand->keep / 2)
-        demand->kept_at = heap_time();
+size_t ebb_retention_keep(bool by_need, bool is_pressed) {
+    learn();
+    /* Doing a big thing twice is no sign of a third time. */
+    const size_t needed = lasting() + excess(load_count(&need.heat),
+                                             excess(load_count(&need.swing), MAX_LASTING_BYTES));
+    const size_t wished =
+        load_count(&need.wishes[WISH_THRESHOLD]) + load_count(&need.wishes[WISH_PAD]);
+    return min_size(max_size(by_need ? needed : 0, wished),
+                    is_pressed ? max_size(soft_limit() / WORKING_SET_SHARE, MIN_WORKING_SET)
+                               : SIZE_MAX);
 }
 
-struct verdict ebb_retention_judge(struct demand *demand, struct holdings holdings,
-                                   struct circumstances circumstances) {
-    const size_t in_use = excess(holdings.resident, holdings.free);
-    /* What a tick has taken had gone unused. */
-    demand->keep = excess(demand->keep, excess(demand->resident, holdings.resident));
-    if (holdings.resident > demand->resident)
-        note_growth(demand, holdings.resident - demand->resident);
-    demand->resident = holdings.resident;
-    demand->in_use = in_use;
-    demand->trough = min_size(demand->trough, in_use);
-    demand->inherited = min_size(demand->inherited, in_use);
-    demand->inherited_free = min_size(demand->inherited_free, holdings.free);
-    let_go(demand, in_use, holdings.free);
-
-    const size_t own = circumstances.is_pressed ? 0 : in_use - demand->inherited;
-    const size_t most =
-        circumstances.is_pressed
-            ? max_size(circumstances.soft_limit / WORKING_SET_SHARE / circumstances.shards,
-                       MIN_WORKING_SET)
-            : SIZE_MAX;
-    const size_t kept =
-        min_size(demand->keep + demand->keep / MARGIN_SHARE, most) + demand->inherited_free;
-    const size_t base = FLOOR_BYTES + own / FREE_SHARE;
-    /* A heap that is growing is about to use its blank pages. */
-    const size_t free = excess(holdings.free, circumstances.is_draining ? 0 : holdings.blank);
-    struct verdict verdict = {.spared =
-                                  circumstances.has_huge_pages ? min_size(HUGE_BYTES, own / 2) : 0};
-    verdict.allowance = kept + base + verdict.spared;
-    /* Going well below the allowance makes for fewer and longer purges. */
-    verdict.goal = free > verdict.allowance ? free - kept - base / 2 : 0;
-    return verdict;
+size_t ebb_retention_margin(size_t in_use) {
+    return FLOOR_BYTES + in_use / MARGIN_SHARE;
 }
 
-void ebb_retention_note_purged(struct demand *demand, size_t resident) {
-    const size_t purged = excess(demand->resident, resident);
-    if (purged == 0)
-        return;
-    if (age_of(demand->owed_at) > AT_ONCE_MILLISECONDS)
-        demand->owed = 0;
-    if (demand->climb > 0 || demand->owed == 0)
-        demand->trough = demand->in_use;
-    demand->climb = 0;
-    demand->owed += purged;
-    demand->owed_at = heap_time();
-    demand->resident = resident;
+bool ebb_retention_wants_holes(size_t pieces, size_t in_use, bool is_in_free) {
+    return pieces > in_use / (is_in_free ? FREE_HOLES_SHARE : TICK_HOLES_SHARE);
 }
 
-void ebb_retention_reset_in_child(struct demand *demand, struct holdings holdings) {
-    *demand = (struct demand){.resident = holdings.resident,
-                              .inherited = excess(holdings.resident, holdings.free),
-                              .inherited_free = holdings.free,
-                              .is_child = true};
+void ebb_retention_set_budget(void) {
+    const size_t budget =
+        min_size(BASE_BUDGET + align_down(gauge(GAUGE_RESIDENT) / BUDGET_SHARE, MIB),
+                 soft_limit() / LIMITED_BUDGET_SHARE);
+    if (budget != kept_budget())
+        set_count(&ebb_usage.budget, budget);
 }
 
-void ebb_retention_note_call(struct descent *descent, bool allocating, size_t bytes,
-                             size_t allowance) {
-    const size_t threshold = allowance + descent->tolerance;
-    descent->bytes = allocating ? excess(descent->bytes, ALLOCATION_WEIGHT * bytes)
-                                : min_size(descent->bytes + bytes, threshold + DESCENT_MARGIN);
-    const bool is_draining = allocating ? descent->is_draining && descent->bytes > threshold
-                                        : descent->is_draining || descent->bytes > threshold;
-    if (descent->is_draining && !is_draining) {
-        descent->tolerance = age_of(descent->ended_at) <= AT_ONCE_MILLISECONDS
-                                 ? min_size(2 * descent->tolerance + FIRST_TOLERANCE, MAX_TOLERANCE)
-                                 : 0;
-        descent->ended_at = heap_time();
-        descent->bytes = 0;
-    } else if (descent->tolerance > 0 && age_of(descent->ended_at) > DEFAULT_DECAY_MILLISECONDS) {
-        descent->tolerance /= 2;
-        descent->ended_at = heap_time();
-    }
-    descent->is_draining = is_draining;
+void ebb_retention_wish(enum wish wish, size_t bytes) {
+    set_count(&need.wishes[wish], bytes);
+}
+
+void ebb_retention_forget(void) {
+    learn();
+    set_count(&need.owed, 0);
+    set_count(&need.swing, 0);
+    set_count(&need.again, 0);
+    set_count(&need.heat, 0);
 }

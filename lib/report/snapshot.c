@@ -19,8 +19,8 @@ __attribute__((destructor(102))) static void note_exit(void) {
 void ebb_snapshot_heap(struct heap_snapshot *heap) {
     ebb_reclaim_read_clock();
     heap->totals = ebb_stats_gather();
-    heap->class_count = PROGRAM_CLASSES;
-    for (uint32_t i = 0; i < PROGRAM_CLASSES; i++)
+    heap->class_count = REPORTED_CLASSES;
+    for (uint32_t i = 0; i < REPORTED_CLASSES; i++)
         heap->classes[i] = ebb_stats_gather_class(i);
 }
 

@@ -10,7 +10,7 @@
 struct heap_snapshot {
     struct ebb_stats totals;
     size_t class_count;
-    struct ebb_class_stats classes[PROGRAM_CLASSES];
+    struct ebb_class_stats classes[REPORTED_CLASSES];
 };
 
 /* For a figure that the kernel will not give, or that a sandbox must not ask for. */

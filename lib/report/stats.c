@@ -24,18 +24,26 @@ static void add_class(struct ebb_class_stats *stats, struct class_totals totals,
     stats->cached_blocks += cached;
 }
 
-static void gather_one(struct ebb_class_stats *stats, uint32_t class) {
-    size_t cached = 0;
-    ebb_caches_count(class, 1, &cached);
-    add_class(stats, ebb_central_totals(class), cached);
+/* The page-aligned classes stand among the others, by size. */
+static uint32_t class_at(uint32_t index) {
+    uint32_t plain = 0, paged = PROGRAM_CLASSES;
+    for (;; index--) {
+        uint32_t *const next =
+            paged < BATCH_CLASS && ebb_classes[paged].size < ebb_classes[plain].size ? &paged
+                                                                                     : &plain;
+        if (index == 0)
+            return *next;
+        ++*next;
+    }
 }
 
-struct ebb_class_stats ebb_stats_gather_class(uint32_t class) {
+struct ebb_class_stats ebb_stats_gather_class(uint32_t index) {
+    const uint32_t class = class_at(index);
     struct ebb_class_stats stats = {.block_bytes = ebb_classes[class].size};
+    size_t cached = 0;
     ebb_reclaim_lock();
-    gather_one(&stats, class);
-    if (stats.block_bytes % PAGE_BYTES == 0)
-        gather_one(&stats, class_of_aligned(stats.block_bytes, PAGE_BYTES));
+    ebb_caches_count(class, 1, &cached);
+    add_class(&stats, ebb_central_totals(class), cached);
     ebb_reclaim_unlock();
     return stats;
 }
@@ -72,16 +80,14 @@ static struct in_classes add_classes(struct ebb_stats *stats) {
 /* The lock keeps the caches mapped, and slices from moving what is being counted. No allocation or
  * free waits for it. */
 struct ebb_stats ebb_stats_gather(void) {
-    struct ebb_stats stats = {.size_classes = PROGRAM_CLASSES};
+    struct ebb_stats stats = {.size_classes = REPORTED_CLASSES};
     ebb_reclaim_lock();
     for (struct cache *next = ebb_registry_first(); next;)
         next = ebb_registry_find_dead(next);
     struct in_classes classes = add_classes(&stats);
-    for (uint32_t shard = 0; shard < shard_count(); shard++) {
-        const struct central_holdings central = ebb_central_holdings(shard);
-        classes.held += central.spare;
-        classes.passing += central.spare_resident;
-    }
+    const struct spare_totals spares = ebb_central_spares();
+    classes.held += spares.bytes + spares.padding;
+    classes.passing += spares.resident;
     const struct page_totals pages = ebb_pages_totals();
     const struct large_totals large = ebb_large_totals();
     stats.live_bytes = excess(stats.live_bytes + excess(pages.used, classes.held) + large.live +

@@ -1,0 +1,42 @@
+/* Finds out whether the program fills its blocks, for density.h to judge.
+ *
+ * A probe is a range of a live block that was all zeros, to be looked at once the program has had
+ * time to use it. On small pages the kernel tells whether a page has been touched. On huge pages
+ * all are resident, so only a word that is no longer zero tells. The kernel does the reading.
+ *
+ * Each page heap has a probe for each band. Its lock guards them, and every function here expects
+ * that.
+ */
+#ifndef EBB_PAGES_PROBES_H
+#define EBB_PAGES_PROBES_H
+
+#include <pthread.h>
+
+#include "pages/density.h"
+
+struct probe {
+    struct extent range;
+    size_t bytes; /* of new memory in the band, since the last look */
+    pthread_t placer;
+    uint32_t placed_at;
+    uint8_t pause, paused; /* blocks that are passed over before the next probe */
+    bool by_content;
+};
+
+struct probes {
+    uint32_t placed; /* a bit for each band that has a probe */
+    uint64_t random;
+    struct probe bands[BANDS];
+};
+
+/* The band is about to take so many new bytes. Looks at the probes that are due for that. */
+void ebb_probes_review(struct probes *probes, uint32_t band, size_t bytes);
+
+/* Makes a range of zeros the band's probe, unless it has one. `by_content` if it may be on huge
+ * pages. */
+void ebb_probes_place(struct probes *probes, uint32_t band, struct extent range, bool by_content);
+
+/* Looks at the probes in a range that is being freed or moved, and drops them. */
+void ebb_probes_settle(struct probes *probes, const char *start, size_t size);
+
+#endif
