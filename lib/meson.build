@@ -81,7 +81,8 @@ internal_dep = declare_dependency(
 )
 
 # nodelete keeps the thread-exit hook's code mapped after dlclose.
-heap_link_args = ['-Wl,-z,nodelete', '-Wl,-z,now']
+# Sorting puts COLD_DATA last.
+heap_link_args = ['-Wl,-z,nodelete', '-Wl,-z,now', '-Wl,--sort-section=name']
 # initfirst registers our fork handlers before all others, so that they run nearest to the fork.
 # Only one library can have it, and a separate libpthread crashes if it is used before its turn.
 if override and not split_libc

@@ -3,6 +3,7 @@
 #include <string.h>
 
 #include "api/fast.h"
+#include "api/first.h"
 #include "api/gate.h"
 #include "api/side.h"
 #include "pages/density.h"
@@ -151,7 +152,7 @@ static COLD void *allocate_sampled(struct order *order, size_t size, size_t alig
     /* nallocx has promised the whole of the size's class. */
     const size_t whole = size <= MAX_SMALL_BYTES ? ebb_classes[class_of_size(size)].size : size;
     if (alignment > sizeof(struct prefix) || whole > MAX_SMALL_BYTES - sizeof(struct prefix)) {
-        struct run *const run = allocate_run(order, size, alignment, zeros, true);
+        struct run *const run = allocate_run(order, whole, alignment, zeros, true);
         if (run)
             run->sample = ebb_sample(size, caller);
         return run ? run_block(run) : NULL;
@@ -179,11 +180,15 @@ static void *allocate(size_t size, size_t alignment, bool zeros, enum sampling s
         errno = ENOMEM;
         return NULL;
     }
+    void *block = UNLIKELY(ebb_thread_cache == &ebb_no_cache) && alignment == MIN_ALIGNMENT
+                      ? ebb_first_take(size)
+                      : NULL;
+    if (block)
+        return block;
     gate_pass *const pass = gate_enter();
     if (UNLIKELY(!pass))
         return allocate_beside_fork(size, alignment);
     struct order order = {.cache = ebb_call_begin()};
-    void *block = NULL;
     if (sampling == SAMPLE_NOW || ebb_sample_is_due(size)) {
         block = allocate_sampled(&order, size, alignment, zeros, caller);
     } else if (size <= MAX_SMALL_BYTES && alignment <= UNIT_BYTES) {

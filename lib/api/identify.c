@@ -55,7 +55,7 @@ static struct identity identify_small(const struct chunk *chunk, const char *blo
         ebb_report_misuse(INSIDE, block);
     /* Beside a hole, the tag may have gone with its page. */
     if (has_tag(start, tag) ? is_really_free(start, chunk->class)
-                            : !unit_bin(map_unit(start)) && ebb_central_is_free(start, true))
+                            : !unit_bin(map_unit(start)) && ebb_central_is_free(start, false))
         ebb_report_misuse(if_freed, block);
     if (offset != 0 && !has_tag(start, ~tag))
         ebb_report_misuse(INSIDE, block);

@@ -6,6 +6,7 @@
 #include <sys/syscall.h>
 #include <unistd.h>
 
+#include "api/first.h"
 #include "api/gate.h"
 #include "api/slow.h"
 #include "base/options.h"
@@ -22,7 +23,7 @@
 
 /* Written under the options lock. Acquire on `started` publishes the rest of start-up. */
 static _Atomic bool started;
-static bool has_read_environment;
+static bool is_prepared, has_read_environment;
 static pthread_key_t exit_key;
 static _Atomic bool has_exit_key; /* relaxed: the key itself comes with `started` */
 static int stats_fd = -1;
@@ -49,25 +50,26 @@ bool ebb_apply_options(const char *text) {
 }
 
 /* Not by getenv, which another preloaded library may have replaced with one that allocates. */
-static const char *read_environment(char *const *environment) {
-    static const char name[] = "EBB_OPTIONS=";
-    if (has_read_environment || !environment)
-        return NULL;
-    has_read_environment = true;
-    for (char *const *entry = environment; *entry; entry++) {
-        /* Whoever starts a setuid program must not make it write files. */
-        if (strncmp(*entry, name, sizeof name - 1) == 0)
-            return getauxval(AT_SECURE) ? NULL : *entry + sizeof name - 1;
-    }
+static const char *find_variable(char *const *environment, const char *name) {
+    for (char *const *entry = environment; entry && *entry; entry++)
+        if (**entry == *name && strncmp(*entry, name, strlen(name)) == 0)
+            return *entry + strlen(name);
     return NULL;
+}
+
+static const char *read_environment(char *const *environment) {
+    const char *const given =
+        has_read_environment ? NULL : find_variable(environment, "EBB_OPTIONS=");
+    has_read_environment |= environment != NULL;
+    /* Whoever starts a setuid program must not make it write files. */
+    return given && !getauxval(AT_SECURE) ? given : NULL;
 }
 
 #pragma weak ebb_default_options
 
 /* A default that the environment overrides is never acted on. */
 static void read_options(char *const *environment) {
-    const bool has_defaults =
-        ebb_default_options && !atomic_load_explicit(&started, memory_order_relaxed);
+    const bool has_defaults = ebb_default_options && !is_prepared;
     if (has_defaults)
         ebb_options_parse(ebb_default_options, ebb_limits_memory_bytes);
     const char *const given = read_environment(environment);
@@ -111,27 +113,32 @@ static void set_exit_hook(void) {
         pthread_setspecific(exit_key, &exit_key);
 }
 
-static void start_with(char *const *environment) {
-    ebb_options_lock();
-    /* First, since the options say which system calls may be made. */
+/* The caller holds the options lock. */
+static void prepare(char *const *environment) {
     read_options(environment);
+    if (!is_prepared)
+        atomic_store_explicit(&has_exit_key, create_exit_key(), memory_order_relaxed);
+    is_prepared = true;
+}
+
+void ebb_start(void) {
+    if (atomic_load_explicit(&started, memory_order_acquire))
+        return;
+    ebb_options_lock();
+    /* First, since the options say which system calls may be made. Before libc has started, environ
+     * is NULL, and the constructor reads them later. */
+    prepare(environ);
     if (!atomic_load_explicit(&started, memory_order_relaxed)) {
         /* Without the kernel's randomness, that of the address space will do. */
         uint64_t seed = ebb_os_random() ^ (uintptr_t)&seed ^ (uintptr_t)&started << 20;
         ebb_secret = next_random(&seed) | bit(63);
+        ebb_first_allow(false);
         ebb_map_open_window();
         ebb_shards_open(0);
         ebb_limits_apply_options();
-        atomic_store_explicit(&has_exit_key, create_exit_key(), memory_order_relaxed);
     }
     atomic_store_explicit(&started, true, memory_order_release);
     ebb_options_unlock();
-}
-
-void ebb_start(void) {
-    /* Before libc has started, environ is NULL, and the constructor reads the options later. */
-    if (!atomic_load_explicit(&started, memory_order_acquire))
-        start_with(environ);
 }
 
 struct cache *ebb_thread_start(void) {
@@ -152,7 +159,17 @@ void ebb_thread_become_main(void) {
 static void at_load(int argc, char **argv, char **environment) {
     (void)argc;
     (void)argv;
-    start_with(ebb_libc_start(environment));
+    environment = ebb_libc_start(environment);
+    ebb_options_lock();
+    prepare(environment);
+    /* These options need the heap from the first block on. */
+    const bool can_wait = find_variable(environment, "LD_PRELOAD=") &&
+                          !option_is_on(OPTION_PROFILE) && !option_is_on(OPTION_CONTROL) &&
+                          !option_is_on(OPTION_STATS) && option(OPTION_BACKGROUND) != 1;
+    ebb_first_allow(can_wait && !atomic_load_explicit(&started, memory_order_relaxed));
+    ebb_options_unlock();
+    if (!can_wait)
+        ebb_start();
     ebb_threads_prepare();
     if (!option_is_on(OPTION_SANDBOX)) {
         ebb_limits_discover();
@@ -184,6 +201,7 @@ __attribute__((destructor(101))) static void at_unload(void) {
         ebb_thread_cache != &ebb_no_cache ? ebb_cache_find_twice(ebb_thread_cache) : NULL;
     if (twice)
         ebb_report_misuse(DOUBLE_FREE, twice);
+    report_late_misuse();
     ebb_threads_stop();
     ebb_profiler_at_exit();
     if (option_is_on(OPTION_STATS)) {

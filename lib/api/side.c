@@ -2,6 +2,7 @@
  * thread. */
 #include "api/side.h"
 
+#include "api/first.h"
 #include "base/bits.h"
 #include "base/poison.h"
 #include "central/classes.h"
@@ -27,7 +28,7 @@ _Static_assert(((size_t)1 << (MIN_SLOT_SHIFT + SLOT_SIZES - 1)) == MAX_SMALL_BYT
 static struct {
     _Atomic(char *) slabs[SLABS]; /* the slots, and then the bitmap */
     _Atomic size_t full_words;    /* where searches start; only a hint */
-} sizes[SLOT_SIZES];
+} sizes[SLOT_SIZES] COLD_DATA;
 
 /* Claimed by its size, published by its start, and given up in the opposite order. */
 struct entry {
@@ -132,12 +133,6 @@ static bool find_slot(const void *address, struct slot *slot) {
     return false;
 }
 
-/* `bytes` may be negated. */
-static void count_live(size_t bytes) {
-    ebb_gauge_add(GAUGE_RESIDENT, bytes);
-    ebb_gauge_add(GAUGE_ASIDE, bytes);
-}
-
 static bool give_slot(const struct slot *slot) {
     const size_t page = ebb_kernel_page_size();
     const size_t size = slot_bytes(slot->kind);
@@ -154,7 +149,7 @@ static bool give_slot(const struct slot *slot) {
     }
     if (atomic_load(&sizes[slot->kind].full_words) >= slot->number)
         atomic_store(&sizes[slot->kind].full_words, slot->number - 1);
-    count_live(-size);
+    ebb_usage_count_aside(-size);
     return true;
 }
 
@@ -207,7 +202,7 @@ static bool give_mapping(void *block) {
         return false;
     const size_t size = atomic_exchange(&entry->size, 0);
     if (unmap(start, size) || ebb_os_purge(start, size))
-        count_live(-size);
+        ebb_usage_count_aside(-size);
     return true;
 }
 
@@ -219,17 +214,22 @@ void *ebb_side_take(size_t size, size_t alignment) {
     void *const block =
         is_slot ? take_slot(highest_bit(size) - MIN_SLOT_SHIFT) : take_mapping(size, alignment);
     if (block)
-        count_live(size);
+        ebb_usage_count_aside(size);
     return block;
 }
 
 bool ebb_side_give(void *block) {
     struct slot slot;
+    if (ebb_first_locate(block, &(size_t){0}) != SIDE_ELSEWHERE)
+        return ebb_first_give(block);
     return find_slot(block, &slot) ? give_slot(&slot) : give_mapping(block);
 }
 
 enum side_place ebb_side_locate(const void *address, size_t *usable) {
     struct slot slot;
+    const enum side_place place = ebb_first_locate(address, usable);
+    if (place != SIDE_ELSEWHERE)
+        return place;
     if (find_slot(address, &slot)) {
         *usable = slot_bytes(slot.kind);
         if (slot.start != address)

@@ -14,6 +14,8 @@
 /* Or NULL. A block above MAX_SMALL_BYTES is zeroed. `alignment` is a power of two. */
 void *ebb_side_take(size_t size, size_t alignment);
 
+/* The rest cover first.h's blocks too. */
+
 /* For a block that was found live. Returns false if another thread has freed it since. */
 bool ebb_side_give(void *block);
 

@@ -55,6 +55,10 @@
 #define INTERNAL __attribute__((visibility("hidden")))
 #define THREAD_LOCAL _Thread_local __attribute__((tls_model("initial-exec")))
 
+/* For a big static buffer that most processes never touch. The linker puts these after the rest,
+ * which then share few pages. */
+#define COLD_DATA __attribute__((section(".bss.unlikely")))
+
 #define CACHE_LINE 64
 
 /* Into the second-level cache: the first is too small to hold what may not be needed. */

@@ -32,7 +32,7 @@ _Atomic uint64_t ebb_options[OPTION_COUNT] = {
     [OPTION_PROFILE_SIGNAL] = OPTION_OFF,
 };
 
-static char profile_path[PATH_MAX];
+static COLD_DATA char profile_path[PATH_MAX];
 static char control_directory[MAX_CONTROL_DIRECTORY_BYTES + 1];
 static uint64_t profile_generation;
 

@@ -185,12 +185,18 @@ static size_t gather(struct central *central, struct refill *refill, struct requ
             request->hit_limit = true;
             break;
         }
+        /* Tagging touches pages, which should not be done far ahead of the program. */
+        const bool is_absent = chunk->absent;
+        if (is_absent)
+            most = min_size(most, PAGE_BYTES / ebb_classes[refill->class].size + 1);
         missing -= take_from(central, chunk, refill->slots + missing, min_size(missing, most));
         if (chunk->free == 0 && request->band != NO_BAND && !is_paged_class(refill->class) &&
             chunk->run->is_unused) {
             chunk->run->is_unused = false;
             *filled = chunk;
         }
+        if (is_absent && !fetched->first)
+            break;
     }
     if (request->hit_limit && missing == refill->count) {
         missing -= scavenge(central, refill, request->shard);

@@ -14,7 +14,7 @@ static void open_queues(uint32_t shard) {
 /* Shards are mapped as threads need them. The first has no use for its queues until there is a
  * second, which spares a short process their pages. */
 bool ebb_shards_open(uint32_t shard) {
-    static struct shard first;
+    static COLD_DATA struct shard first;
     for (uint32_t next = shard_count(); next <= shard; next++) {
         if (!ebb_shards[next])
             ebb_shards[next] = next == 0 ? &first : ebb_metadata_map(sizeof first, 0);

@@ -14,8 +14,8 @@ static _Atomic size_t totals[TOTALS];
 
 static struct {
     _Atomic uint64_t epoch;
-    _Atomic size_t blocks, live_blocks;
-} bins[PROGRAM_CLASSES];
+    _Atomic size_t block_bytes, blocks, live_blocks;
+} bins[REPORTED_CLASSES] COLD_DATA;
 
 static void store(_Atomic size_t *figure, size_t value) {
     atomic_store_explicit(figure, value, memory_order_relaxed);
@@ -59,11 +59,12 @@ struct bin_figures ebb_figures_bin(size_t index) {
     if (atomic_load_explicit(&bins[index].epoch, memory_order_acquire) != now) {
         struct ebb_class_stats stats = {0};
         ebb_stats_class(index, &stats, sizeof stats);
+        store(&bins[index].block_bytes, stats.block_bytes);
         store(&bins[index].blocks, stats.blocks);
         store(&bins[index].live_blocks, stats.live_blocks);
         atomic_store_explicit(&bins[index].epoch, now, memory_order_release);
     }
-    return (struct bin_figures){ebb_classes[index].size, load(&bins[index].blocks),
+    return (struct bin_figures){load(&bins[index].block_bytes), load(&bins[index].blocks),
                                 load(&bins[index].live_blocks)};
 }
 

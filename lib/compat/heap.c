@@ -5,7 +5,8 @@
 size_t ebb_compat_sure_size(size_t size, size_t alignment) {
     if (size > MAX_BLOCK_BYTES || alignment > MAX_BLOCK_BYTES)
         return 0;
-    const size_t step = clamp_size(alignment, MIN_ALIGNMENT, PAGE_BYTES);
+    alignment = clamp_size(alignment, MIN_ALIGNMENT, PAGE_BYTES);
+    const size_t step = alignment_for(align_up(size, alignment), alignment);
     const size_t whole = align_up(max_size(size, 1), step);
     return whole <= MAX_SMALL_BYTES ? ebb_classes[class_of_aligned(whole, step)].size : whole;
 }

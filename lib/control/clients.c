@@ -24,7 +24,7 @@ static struct client {
     uint64_t deadline;
     enum access access;
     enum { ASKING, PROVING, ANSWERED } stage;
-} clients[MAX_CLIENTS];
+} clients[MAX_CLIENTS] COLD_DATA;
 
 static size_t refusals;
 

@@ -26,7 +26,7 @@ static _Atomic bool needs_thread; /* relaxed: the thread reads the plan itself u
 
 /* Returns an error number or 0. */
 static int prepare_directory(const char *typed) {
-    static char here[PATH_MAX];
+    static COLD_DATA char here[PATH_MAX];
     if (typed[0] != '/' && ebb_working_directory(here) == 0)
         return ENOENT;
     struct text text = text_to_buffer(plan.directory, sizeof plan.directory);

@@ -96,7 +96,7 @@ static bool try_purge(char *page, bool *is_ignored) {
 bool ebb_os_purge_is_ignored(bool if_unknown) {
     /* For when no page can be mapped, or all new ones are locked. It is no more than a fallback,
      * since two threads that try it at once may both find their purges ignored. */
-    static char reserve[2 * MAX_KERNEL_PAGE_BYTES];
+    static COLD_DATA char reserve[2 * MAX_KERNEL_PAGE_BYTES];
     const size_t size = ebb_kernel_page_size();
     char *const page = ebb_os_map(size, 0);
     bool is_ignored = if_unknown;

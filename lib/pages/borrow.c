@@ -6,66 +6,76 @@
  */
 #include "pages/heap.h"
 
+/* A lock is contended if it is found taken so often in one step of the clock, which a sweep or a
+ * preempted holder alone seldom brings about. */
+#define COLLISIONS 8
 #define CONTENDED_MILLISECONDS 100
 
 /* Heaps whose free pages are searched for one request. */
 #define WARM_TRIES 4
 
-/* Blank pages are for dense blocks: others would keep them resident for nothing. */
-static bool may_have_pages(const struct page_heap *lender, const struct request *request) {
-    const size_t blank = kind_for(request) == HEAP_DENSE ? 0 : load_count(&lender->ledger.blank);
-    return excess(load_count(&lender->ledger.idle), blank) >= request->size / 2;
+static uint32_t load(const _Atomic uint32_t *word) {
+    return atomic_load_explicit(word, memory_order_relaxed);
 }
 
-static bool may_have_space(const struct page_heap *lender, const struct request *request) {
-    return lender->kind == kind_for(request) &&
-           load_count(&lender->regions.reserved) >=
-               load_count(&lender->ledger.used) + request->size;
+void ebb_borrow_note_collision(struct page_heap *heap) {
+    const uint32_t count =
+        load(&heap->collided_at) == heap_time() ? load(&heap->collisions) + 1 : 1;
+    atomic_store_explicit(&heap->collisions, count, memory_order_relaxed);
+    set_stamp(count < COLLISIONS ? &heap->collided_at : &heap->contended_at);
 }
 
-/* Starts with the heap that lent last. The place takes `most_fresh` fresh bytes at most. */
-static struct fit search(struct page_heap *heap, const struct request *request, bool warm,
-                         size_t most_fresh) {
-    const uint32_t count = heap_count();
-    size_t tries = warm ? WARM_TRIES : count;
-    for (uint32_t asked = 0; asked < count && tries > 0; asked++, heap->lender++) {
-        struct page_heap *const lender = heap_number(heap->lender % count);
-        if (lender == heap ||
-            (lender->shard != heap->shard &&
-             is_recent(&lender->contended_at, CONTENDED_MILLISECONDS)) ||
-            !(warm ? may_have_pages : may_have_space)(lender, request) || !heap_try(lender))
-            continue;
-        tries--;
-        struct fit fit = ebb_fit_find(&lender->runs, true, request->size, request->alignment);
-        if (!fit.run && !warm)
-            fit = ebb_fit_find(&lender->runs, false, request->size, request->alignment);
-        if (fit.run && fit.fresh <= most_fresh &&
-            (heap->kind == HEAP_DENSE ||
-             ebb_ledger_blank_bytes(fit.run->region, fit.start, request->size) == 0))
-            return fit;
-        heap_unlock(lender);
-    }
-    return (struct fit){0};
+static bool lends_to(const struct page_heap *lender, const struct page_heap *heap) {
+    return lender != heap && (lender->shard == heap->shard ||
+                              !is_recent(&lender->contended_at, CONTENDED_MILLISECONDS));
+}
+
+/* Searches start with the heap that lent last. */
+static struct page_heap *lender_number(const struct page_heap *heap, uint32_t number) {
+    return heap_number((load(&heap->lender) + number) % heap_count());
+}
+
+static struct fit accept_from(struct page_heap *heap, const struct page_heap *lender,
+                              struct fit fit) {
+    atomic_store_explicit(&heap->lender, (uint32_t)lender->shard * HEAP_KINDS + lender->kind,
+                          memory_order_relaxed);
+    return fit;
 }
 
 struct fit ebb_borrow_warm(struct page_heap *heap, const struct request *request, struct fit own) {
-    const struct fit fit = search(heap, request, true, (own.run ? own.fresh : request->size) / 2);
-    return fit.run ? fit : own;
+    /* Blank pages are for dense blocks: others would keep them resident for nothing. */
+    const bool takes_blank = heap->kind == HEAP_DENSE;
+    uint32_t asked = 0;
+    for (size_t tries = 0; asked < heap_count() && tries < WARM_TRIES; asked++) {
+        struct page_heap *const lender = lender_number(heap, asked);
+        if (excess(load_count(&lender->ledger.idle),
+                   takes_blank ? 0 : load_count(&lender->ledger.blank)) < request->size / 2 ||
+            !lends_to(lender, heap) || !heap_try(lender))
+            continue;
+        tries++;
+        const struct fit fit = ebb_fit_find(&lender->runs, true, request->size, request->alignment);
+        if (fit.run && fit.fresh <= (own.run ? own.fresh : request->size) / 2 &&
+            (takes_blank || ebb_ledger_blank_bytes(fit.run->region, fit.start, request->size) == 0))
+            return accept_from(heap, lender, fit);
+        heap_unlock(lender);
+    }
+    return accept_from(heap, lender_number(heap, asked), own);
 }
 
-struct fit ebb_borrow_cold(struct page_heap *heap, const struct request *request) {
-    return search(heap, request, false, SIZE_MAX);
-}
-
-struct fit ebb_borrow_any(const struct request *request) {
-    for (uint32_t number = 0; number < heap_count(); number++) {
-        struct page_heap *const lender = heap_number(number);
+struct fit ebb_borrow_cold(struct page_heap *heap, const struct request *request,
+                           bool is_desperate) {
+    for (uint32_t asked = 0; asked < heap_count(); asked++) {
+        struct page_heap *const lender = lender_number(heap, asked);
+        if (load_count(&lender->regions.reserved) <
+                load_count(&lender->ledger.used) + request->size ||
+            !(is_desperate || (lender->kind == heap->kind && lends_to(lender, heap))))
+            continue;
         heap_lock(lender);
         struct fit fit = ebb_fit_find(&lender->runs, true, request->size, request->alignment);
         if (!fit.run)
             fit = ebb_fit_find(&lender->runs, false, request->size, request->alignment);
         if (fit.run)
-            return fit;
+            return accept_from(heap, lender, fit);
         heap_unlock(lender);
     }
     return (struct fit){0};

@@ -14,7 +14,6 @@
 struct page_heap {
     _Alignas(CACHE_LINE) struct lock lock;
     uint8_t shard, kind;
-    uint32_t lender; /* the number of the heap to ask first */
     struct list torn;
 
     /* The purge under way; see sweep.c. The lock guards the range, and the gate the result. */
@@ -26,9 +25,11 @@ struct page_heap {
         size_t bytes; /* that it gave back, once booked */
     } flight;
 
-    /* Relaxed: they serve a heuristic and the statistics. */
-    _Alignas(CACHE_LINE) _Atomic uint32_t contended_at; /* when its lock was last found taken */
-    _Atomic size_t largest_free;                        /* as last seen by the statistics */
+    /* Relaxed: they serve heuristics and the statistics. */
+    _Alignas(CACHE_LINE) _Atomic uint32_t lender; /* the number of the heap to ask first */
+    _Atomic uint32_t collisions, collided_at;     /* at its lock, within one step of the clock */
+    _Atomic uint32_t contended_at;
+    _Atomic size_t largest_free; /* as last seen by the statistics */
     struct regions regions;
     struct ledger ledger;
     struct free_runs runs;
@@ -55,10 +56,13 @@ static inline uint8_t kind_for(const struct request *request) {
     return request->purpose == PURPOSE_DENSE ? HEAP_DENSE : HEAP_PLAIN;
 }
 
+/* borrow.c */
+void ebb_borrow_note_collision(struct page_heap *heap);
+
 static inline bool heap_try(struct page_heap *heap) {
     if (LIKELY(lock_try(&heap->lock, RANK_PAGES)))
         return true;
-    set_stamp(&heap->contended_at);
+    ebb_borrow_note_collision(heap);
     return false;
 }
 
@@ -71,17 +75,16 @@ static inline void heap_unlock(struct page_heap *heap) {
     lock_release(&heap->lock, RANK_PAGES);
 }
 
-/* borrow.c. The caller holds the heap's lock. If the result is another heap's, it holds that one's
- * too. */
+/* borrow.c. A place in another heap comes with that one's lock held. */
 
-/* A place that takes fewer fresh pages than `own`, the heap's best; or else that. */
+/* A place that takes fewer fresh pages than `own`, the heap's best; or else that. The caller holds
+ * the heap's lock. */
 struct fit ebb_borrow_warm(struct page_heap *heap, const struct request *request, struct fit own);
 
-/* Address space that another heap of the same kind has no use for. */
-struct fit ebb_borrow_cold(struct page_heap *heap, const struct request *request);
-
-/* Any place in any heap, for a caller that holds no heap's lock and can get no region. */
-struct fit ebb_borrow_any(const struct request *request);
+/* Any place in a heap of the same kind that lends, or for a caller that is desperate in any at all.
+ * It holds no heap's lock. */
+struct fit ebb_borrow_cold(struct page_heap *heap, const struct request *request,
+                           bool is_desperate);
 
 /* sweep.c. If a purge of part of this range is under way, waits for it, books it and returns true.
  */

@@ -1,5 +1,7 @@
 #include "pages/huge.h"
 
+#include <string.h>
+
 #include "os/kernel.h"
 #include "os/mapping.h"
 #include "pages/ledger.h"
@@ -38,9 +40,8 @@ void ebb_huge_reset_in_child(void) {
 struct extent ebb_huge_open(struct region *region, struct extent range, bool may_last) {
     const bool lasts = may_last && load_count(&advised_pages) < MAX_ADVISED_PAGES;
     ebb_os_advise_huge(range.start, range.size, true);
-    EACH_HUGE_PAGE(page, region, range.start, range.size) {
+    EACH_HUGE_PAGE (page, region, range.start, range.size) {
         page->backed_in = generation();
-        page->has_inner_holes = false;
         page->is_advised = lasts;
     }
     if (!lasts)
@@ -68,7 +69,7 @@ struct breakup ebb_huge_plan_break(struct list *torn, struct region *region, cha
                                    size_t size, struct sweep *sweep) {
     struct breakup breakup = {0};
     size_t splits = 0;
-    EACH_HUGE_PAGE(page, region, start, size) {
+    EACH_HUGE_PAGE (page, region, start, size) {
         const bool is_whole =
             start_of(page) >= start && start_of(page) + HUGE_BYTES <= start + size;
         const bool is_own = page->backed_in == generation();
@@ -84,10 +85,14 @@ struct breakup ebb_huge_plan_break(struct list *torn, struct region *region, cha
             ebb_huge_forget(torn, page);
         } else if (page->backed_in && !page->is_torn) {
             page->is_torn = true;
+            memset(page->holes, 0, sizeof page->holes);
             page->torn_at = page->mended_at = heap_time();
             list_push_back(torn, &page->torn_link);
         }
     }
+    for (struct walk walk = walk_over(region, start, size); walk_next(&walk);)
+        if (walk.page->is_torn)
+            walk.page->holes[walk.group - walk.page->groups] |= walk.mask;
     return breakup;
 }
 
@@ -137,12 +142,14 @@ bool ebb_huge_mend(struct list *torn, struct sweep *sweep) {
 
 void ebb_huge_mend_by_copying(struct list *torn, struct huge_page *page, struct sweep *sweep) {
     char *const start = start_of(page);
-    if (!page->is_torn || page->has_inner_holes ||
-        page->backed_in <= atomic_load_explicit(&forks_at_birth, memory_order_relaxed) ||
-        HUGE_BYTES - ebb_ledger_fresh_bytes(page->region, start, HUGE_BYTES) > MAX_COPIED_BYTES)
+    size_t pages = 0;
+    for (size_t group = 0; page->is_torn && group < HUGE_GROUPS; group++)
+        pages += count_bits(~page->holes[group]);
+    if (!page->is_torn || pages > MAX_COPIED_BYTES / PAGE_BYTES ||
+        page->backed_in <= atomic_load_explicit(&forks_at_birth, memory_order_relaxed))
         return;
     for (size_t group = 0; group < HUGE_GROUPS; group++) {
-        for (uint64_t left = page->groups[group].held; left;) {
+        for (uint64_t left = ~page->holes[group]; left;) {
             const struct bit_row row = take_lowest_row(&left);
             sweep_spend(sweep, COST_OF_CALL + row.count * COST_OF_COPY);
             if (!ebb_os_populate(start + group * GROUP_BYTES + row.first * PAGE_BYTES,

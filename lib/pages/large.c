@@ -334,7 +334,8 @@ bool ebb_large_sweep(struct sweep *sweep) {
         const size_t steps = max_size(sweep->work / cost_of_purge(UNMAP_STEP), 1);
         const size_t wanted = is_overfull ? block->size : min_size(sweep->goal, block->size);
         const size_t most = min_size(steps, (wanted + step - 1) / step) * step;
-        const size_t bytes = min_size(most, block->size);
+        /* No stump is left that could share a unit of the address map. */
+        const size_t bytes = most + MIN_RUN_BYTES > block->size ? block->size : most;
         sweep_spend(sweep, cost_of_purge(bytes / (step / UNMAP_STEP)));
         if (!cut_off(block, bytes))
             break;

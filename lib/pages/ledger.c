@@ -77,13 +77,6 @@ void ebb_ledger_list(struct ledger *ledger, struct huge_page *page, enum idle_li
     page->list = (uint8_t)list;
 }
 
-static void list_as_idle(struct ledger *ledger, struct huge_page *page) {
-    ebb_ledger_list(ledger, page,
-                    was_refused_lately(page) ? IDLE_REFUSED
-                    : page->used == 0        ? IDLE_WHOLE
-                                             : IDLE_SCRAPS);
-}
-
 void ebb_ledger_release(struct ledger *ledger, const struct run *run) {
     const uint32_t now = heap_time();
     uint64_t absent = run->absent;
@@ -103,7 +96,7 @@ void ebb_ledger_release(struct ledger *ledger, const struct run *run) {
         group->freed_at = now;
         walk.page->used = (uint16_t)(walk.page->used - pages_in(walk.mask));
         if (walk.next == walk.end || walk.next % HUGE_GROUPS == 0)
-            list_as_idle(ledger, walk.page);
+            ebb_ledger_list(ledger, walk.page, idle_list_for(walk.page));
     }
 }
 
@@ -114,7 +107,7 @@ void ebb_ledger_fill(struct ledger *ledger, struct huge_page *page) {
     }
     add_count(&ledger->idle, HUGE_BYTES);
     add_blank(ledger, HUGE_PAGES);
-    ebb_ledger_list(ledger, page, IDLE_SCRAPS);
+    ebb_ledger_list(ledger, page, IDLE_PIECES_HUGE);
 }
 
 size_t ebb_ledger_purged(struct ledger *ledger, struct region *region, const char *start,

@@ -13,8 +13,17 @@
 #include "pages/usage.h"
 
 /* Huge pages that have idle pages are listed, so no sweep has to search for them. Taking pages into
- * use leaves the lists alone, and the sweep drops or moves what it finds out of place. */
-enum idle_list { IDLE_UNLISTED, IDLE_WHOLE, IDLE_SCRAPS, IDLE_REFUSED, IDLE_LISTS };
+ * use leaves the lists alone, and the sweep drops or moves what it finds out of place. The
+ * lists are in the order in which they are swept: what stays on huge pages is worth more. */
+enum idle_list {
+    IDLE_UNLISTED,
+    IDLE_WHOLE_SMALL,
+    IDLE_WHOLE_HUGE,
+    IDLE_PIECES_SMALL,
+    IDLE_PIECES_HUGE,
+    IDLE_REFUSED,
+    IDLE_LISTS
+};
 
 struct ledger {
     struct list lists[IDLE_LISTS];
@@ -34,6 +43,13 @@ static inline bool is_untouched(const struct huge_page *page) {
 
 static inline bool was_refused_lately(const struct huge_page *page) {
     return page->refused_at && age_of(page->refused_at) < REFUSAL_MILLISECONDS;
+}
+
+static inline enum idle_list idle_list_for(const struct huge_page *page) {
+    const bool is_huge = page->backed_in && !page->is_torn;
+    return was_refused_lately(page) ? IDLE_REFUSED
+           : page->used == 0        ? (is_huge ? IDLE_WHOLE_HUGE : IDLE_WHOLE_SMALL)
+                                    : (is_huge ? IDLE_PIECES_HUGE : IDLE_PIECES_SMALL);
 }
 
 /* Steps through the groups of a range: `while (walk_next(&walk)) use(walk.group, walk.mask)`. */

@@ -41,7 +41,10 @@ static void *new_slab(void) {
     return slabs;
 }
 
-void ebb_pool_stock(size_t bytes) {
+void ebb_pool_stock(const struct pool *pool, size_t bytes) {
+    if (pool->roomy.first)
+        ebb_os_populate((char *)CONTAINER_OF(pool->roomy.first, struct slab, link), SLAB_BYTES,
+                        PAGE_BYTES);
     const size_t count = bytes / SLAB_BYTES + STOCK_SLABS;
     char *const slabs = count > atomic_load_explicit(&stock, memory_order_relaxed) % SLAB_BYTES
                             ? ebb_metadata_map(count * SLAB_BYTES, SLAB_BYTES)

@@ -14,8 +14,8 @@ void *ebb_pool_take(struct pool *pool, size_t size);
 
 void ebb_pool_give(struct pool *pool, void *item);
 
-/* Has slabs of so many bytes in all mapped and resident, for whichever pools next need one. */
-void ebb_pool_stock(size_t bytes);
+/* Makes the pool's slab resident, and more of so many bytes for whichever pools next need one. */
+void ebb_pool_stock(const struct pool *pool, size_t bytes);
 
 static inline bool pool_has_room(const struct pool *pool) {
     return pool->roomy.first != NULL;

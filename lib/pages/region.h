@@ -41,9 +41,10 @@ struct huge_page {
     uint16_t swept_to;
 
     /* huge.c's */
-    bool is_advised, is_torn, has_inner_holes, has_table;
+    bool is_advised, is_torn, has_table;
     uint32_t backed_in, torn_at, mended_at, mended_in;
     struct link torn_link;
+    uint64_t holes[HUGE_GROUPS]; /* in a torn page: what is no part of it any more */
 };
 
 struct region {

@@ -14,8 +14,8 @@ static bool is_cold_for(const struct huge_page *page, uint32_t min_age) {
 }
 
 static void forget(struct page_heap *heap, struct region *region, const char *start, size_t size) {
-    EACH_HUGE_PAGE(page, region, start, size) {
-        if (page->is_committed) {
+    EACH_HUGE_PAGE (page, region, start, size) {
+        if (page->region) {
             ebb_ledger_list(&heap->ledger, page, IDLE_UNLISTED);
             ebb_huge_forget(&heap->torn, page);
         }

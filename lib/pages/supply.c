@@ -18,7 +18,7 @@
 struct page_heap *ebb_page_heaps[MAX_SHARDS];
 
 bool ebb_pages_open(uint32_t shard) {
-    static struct page_heap first[HEAP_KINDS];
+    static COLD_DATA struct page_heap first[HEAP_KINDS];
     if (!ebb_page_heaps[shard])
         ebb_page_heaps[shard] = shard == 0 ? first : ebb_metadata_map(sizeof first, 0);
     for (uint32_t kind = 0; ebb_page_heaps[shard] && kind < HEAP_KINDS; kind++) {
@@ -35,7 +35,7 @@ static struct extent choose_huge_pages(const struct page_heap *heap, const struc
                            (heap->kind == HEAP_DENSE || request->size >= BIG_BLOCK_BYTES);
     struct extent chosen = {0};
     size_t asked = 0;
-    EACH_HUGE_PAGE(page, run->region, run->start, run->size) {
+    EACH_HUGE_PAGE (page, run->region, run->start, run->size) {
         char *const start = run->region->base + (size_t)(page - run->region->pages) * HUGE_BYTES;
         const size_t part = HUGE_BYTES - excess((uintptr_t)run->start, (uintptr_t)start) -
                             excess((uintptr_t)start + HUGE_BYTES, (uintptr_t)run_end(run));
@@ -53,8 +53,8 @@ static struct extent choose_huge_pages(const struct page_heap *heap, const struc
 /* Before Linux 6.14 a purge leaves the page table behind, and no huge page can take its place. */
 static void drop_page_tables(struct page_heap *heap, struct region *region, struct extent range) {
     bool has_table = false;
-    EACH_HUGE_PAGE(page, region, range.start, range.size)
-    has_table |= page->has_table;
+    EACH_HUGE_PAGE (page, region, range.start, range.size)
+        has_table |= page->has_table;
     if (has_table)
         ebb_region_decommit(&heap->regions, region, range.start, range.size);
 }
@@ -63,8 +63,8 @@ static void open_huge_pages(struct page_heap *heap, const struct run *run, struc
                             struct extent range) {
     ebb_density_spend(request->band, range.size);
     request->opened = ebb_huge_open(run->region, range, request->size >= BIG_BLOCK_BYTES);
-    EACH_HUGE_PAGE(page, run->region, range.start, range.size)
-    ebb_ledger_fill(&heap->ledger, page);
+    EACH_HUGE_PAGE (page, run->region, range.start, range.size)
+        ebb_ledger_fill(&heap->ledger, page);
     /* The free runs beside it may have become warm. */
     struct run *const neighbours[] = {run->before, run->after};
     for (size_t i = 0; i < COUNT_OF(neighbours); i++) {
@@ -98,8 +98,8 @@ static bool take_fresh_pages(struct page_heap *heap, const struct run *run, stru
 
 static bool has_huge_page(struct region *region, struct extent range) {
     bool found = false;
-    EACH_HUGE_PAGE(page, region, range.start, range.size)
-    found |= page->backed_in != 0;
+    EACH_HUGE_PAGE (page, region, range.start, range.size)
+        found |= page->backed_in != 0;
     return found;
 }
 
@@ -173,31 +173,35 @@ static struct fit reserve_place(struct page_heap *heap, const struct request *re
     return ebb_fit_place(run, request->size, request->alignment);
 }
 
-/* Resident memory first, and then address space: each the heap's own and then another's. If the
- * result is another's, that one's lock is held too. */
+/* Resident memory first, and then address space: each the heap's own and then another's. Returns
+ * with the lock of the place's heap held, if there is one. */
 static struct fit find_place(struct page_heap *heap, const struct request *request) {
+    heap_lock(heap);
     struct fit fit = ebb_fit_find(&heap->runs, true, request->size, request->alignment);
     if (!fit.run || fit.fresh > request->size / FRESH_SHARE)
         fit = ebb_borrow_warm(heap, request, fit);
     if (!fit.run)
         fit = ebb_fit_find(&heap->runs, false, request->size, request->alignment);
-    return fit.run ? fit : ebb_borrow_cold(heap, request);
+    if (!fit.run || heap_of(fit.run) != heap)
+        heap_unlock(heap);
+    return fit.run ? fit : ebb_borrow_cold(heap, request, false);
 }
 
 /* Returns with the lock of the run's heap held. */
 static struct run *take(struct request *request) {
     struct page_heap *const heap = &ebb_page_heaps[request->shard][kind_for(request)];
-    request->opened = (struct extent){0};
-    heap_lock(heap);
     struct fit fit = find_place(heap, request);
     const size_t fresh = fit.run ? fit.fresh : request->size;
     const bool is_admitted = fresh == 0 || ebb_usage_admit(request, fresh);
-    if (is_admitted && !fit.run)
+    request->opened = (struct extent){0};
+    if (is_admitted && !fit.run) {
+        heap_lock(heap);
         fit = reserve_place(heap, request);
-    if (!fit.run || heap_of(fit.run) != heap)
-        heap_unlock(heap);
-    if (is_admitted && !fit.run)
-        fit = ebb_borrow_any(request);
+        if (!fit.run) {
+            heap_unlock(heap);
+            fit = ebb_borrow_cold(heap, request, true);
+        }
+    }
     if (!fit.run)
         return NULL;
     struct page_heap *const owner = heap_of(fit.run);
@@ -214,14 +218,15 @@ struct run *ebb_pages_take_block(struct request *request) {
         return NULL;
     run->use = RUN_BLOCK;
     unit_set_slot(map_unit(run->start), (uintptr_t)run);
-    heap_unlock(heap_of(run));
-    ebb_huge_fault_in(request->opened);
-    /* Such a program touches and frees a big block so as to take no page fault later. */
+    /* A program that forbids mappings touches and frees a big block so as to take no page fault
+     * later. */
     if (UNLIKELY(longest_run() > MAX_RUN_BYTES) && request->dirty_to == 0 &&
         run->size >= BIG_BLOCK_BYTES) {
         ebb_map_populate(run->start, run->size);
-        ebb_pool_stock(run->size / DESCRIPTOR_SHARE);
+        ebb_pool_stock(&heap_of(run)->runs.descriptors, run->size / DESCRIPTOR_SHARE);
     }
+    heap_unlock(heap_of(run));
+    ebb_huge_fault_in(request->opened);
     return run;
 }
 
@@ -244,7 +249,8 @@ size_t ebb_pages_take_chunks(struct request *request, size_t count, struct list 
         if ((!fit.run || fit.fresh > 0) && run->absent && run->after && run->after->is_free)
             fit = ebb_fit_place(run->after, more.size, more.alignment);
         const bool suits =
-            fit.run && (heap->kind == HEAP_PLAIN || request->purpose == PURPOSE_DENSE) &&
+            fit.run && !heap->flight.region &&
+            (heap->kind == HEAP_PLAIN || request->purpose == PURPOSE_DENSE) &&
             (fit.fresh == 0 ||
              (run->absent && !is_untouched(huge_page_at(fit.run->region, fit.start)) &&
               !is_untouched(huge_page_at(fit.run->region, fit.start + more.size - 1)) &&

@@ -46,7 +46,7 @@ bool ebb_sweep_wait(struct page_heap *heap, const char *start, size_t size) {
     if (succeeded)
         ebb_usage_note_returned(heap->flight.bytes);
     region->was_purged = true;
-    EACH_HUGE_PAGE(page, region, range.start, range.size) {
+    EACH_HUGE_PAGE (page, region, range.start, range.size) {
         if (!succeeded)
             page->refused_at = heap_time();
         else if (is_untouched(page))
@@ -126,7 +126,7 @@ static size_t cost_of(const struct huge_page *page, struct extent range) {
 /* Takes in a neighbour of the whole huge pages in `range`, if that may go too. */
 static bool widen(struct extent *range, struct huge_page *page, struct sweep *sweep) {
     if (range->size >= min_size(sweep->goal, MAX_PAGES_AT_ONCE * HUGE_BYTES) || sweep->work == 0 ||
-        page->list != IDLE_WHOLE || page->refused_at ||
+        page->used > 0 || !page->is_committed || page->refused_at ||
         find_page(page, 0, false, sweep->min_age) < HUGE_PAGES || is_untouched(page))
         return false;
     sweep_spend(sweep, cost_of(page, (struct extent){start_of(page), HUGE_BYTES}));
@@ -154,13 +154,12 @@ static void purge_from(struct page_heap *heap, struct huge_page *page, struct ra
 
 /* Takes a huge page that the sweep is done with from the front of its list. */
 static void put_away(struct page_heap *heap, struct huge_page *page, struct sweep *sweep) {
-    const enum idle_list list = page->list;
     ebb_ledger_list(&heap->ledger, page, IDLE_UNLISTED);
     if (sweep->pass)
         page->swept_to = PUT_AWAY;
     if (find_range(page, 0, 0).end == 0)
         return;
-    ebb_ledger_list(&heap->ledger, page, was_refused_lately(page) ? IDLE_REFUSED : list);
+    ebb_ledger_list(&heap->ledger, page, idle_list_for(page));
     for (const struct group *group = page->groups; group < page->groups + HUGE_GROUPS; group++)
         sweep->pending |= group->idle && age_of(group->freed_at) < sweep->min_age;
 }
@@ -181,8 +180,10 @@ static bool sweep_list(struct page_heap *heap, enum idle_list list, struct sweep
             break;
         if (!sweep_spend(sweep, 2 * COST_OF_LOOK))
             return false;
-        if (list == IDLE_WHOLE && page->used > 0) {
-            ebb_ledger_list(&heap->ledger, page, IDLE_SCRAPS);
+        /* One that this sweep has just broken is finished where it is. */
+        if (idle_list_for(page) != list &&
+            !(list == IDLE_PIECES_HUGE && idle_list_for(page) == IDLE_PIECES_SMALL)) {
+            ebb_ledger_list(&heap->ledger, page, idle_list_for(page));
             continue;
         }
         if (sweep->pass && page->swept_in != sweep->pass) {
@@ -191,13 +192,8 @@ static bool sweep_list(struct page_heap *heap, enum idle_list list, struct sweep
         }
         const struct range range =
             find_range(page, sweep->pass ? page->swept_to : 0, sweep->min_age);
-        if (range.end == 0 || (!sweep->pass && was_refused_lately(page)) ||
-            (range.end - range.first < HUGE_PAGES &&
-             sweep->reach < (page->backed_in ? REACH_HUGE_PAGES : REACH_SMALL_PAGES))) {
+        if (range.end == 0) {
             put_away(heap, page, sweep);
-            /* Nothing marks it outside a pass, so it would come round again without end. */
-            if (!sweep->pass && page->list == list)
-                break;
             continue;
         }
         if (sweep->pass)
@@ -215,7 +211,7 @@ static bool retry_refused(struct page_heap *heap, struct sweep *sweep) {
         if (!sweep_spend(sweep, COST_OF_LOOK))
             return false;
         page->refused_at = heap_time() - REFUSAL_MILLISECONDS;
-        ebb_ledger_list(&heap->ledger, page, page->used == 0 ? IDLE_WHOLE : IDLE_SCRAPS);
+        ebb_ledger_list(&heap->ledger, page, idle_list_for(page));
     }
     return true;
 }
@@ -224,9 +220,13 @@ static bool retry_refused(struct page_heap *heap, struct sweep *sweep) {
 static bool sweep_heap(struct page_heap *heap, struct sweep *sweep) {
     const bool is_whole = sweep->reach == REACH_WHOLE;
     lock_acquire(&heap->lock, RANK_PAGES);
-    const bool is_done = (!sweep->pass || !is_whole || retry_refused(heap, sweep)) &&
-                         sweep_list(heap, is_whole ? IDLE_WHOLE : IDLE_SCRAPS, sweep) &&
-                         (!sweep->pass || is_whole || ebb_huge_mend(&heap->torn, sweep));
+    const bool is_done = is_whole ? (!sweep->pass || retry_refused(heap, sweep)) &&
+                                        sweep_list(heap, IDLE_WHOLE_SMALL, sweep) &&
+                                        sweep_list(heap, IDLE_WHOLE_HUGE, sweep)
+                                  : sweep_list(heap, IDLE_PIECES_SMALL, sweep) &&
+                                        (sweep->reach == REACH_SMALL_PAGES ||
+                                         sweep_list(heap, IDLE_PIECES_HUGE, sweep)) &&
+                                        (!sweep->pass || ebb_huge_mend(&heap->torn, sweep));
     heap_unlock(heap);
     return is_done;
 }
@@ -242,20 +242,19 @@ bool ebb_pages_purge_inside(const struct run *run, char *start, size_t size, str
     struct breakup breakup = {0};
     lock_acquire(&heap->lock, RANK_PAGES);
     const bool is_refused = was_refused_lately(first) && sweep->reach != REACH_ALL;
-    if (!is_refused) {
-        EACH_HUGE_PAGE(page, run->region, start, size)
-        page->has_inner_holes = true;
+    if (!is_refused)
         breakup = ebb_huge_plan_break(&heap->torn, run->region, start, size, sweep);
-    }
     heap_unlock(heap);
     if (is_refused)
         return false;
     ebb_huge_break(&breakup);
     sweep_spend(sweep, cost_of_purge(size));
-    if (purge_for_certain(start, size))
-        return true;
+    const bool succeeded = purge_for_certain(start, size);
     lock_acquire(&heap->lock, RANK_PAGES);
-    first->refused_at = heap_time();
+    if (!succeeded)
+        first->refused_at = heap_time();
+    else if (sweep->is_last_chance)
+        ebb_huge_mend_by_copying(&heap->torn, first, sweep);
     heap_unlock(heap);
-    return false;
+    return succeeded;
 }

@@ -88,6 +88,11 @@ void ebb_usage_add_resident(size_t bytes) {
     stir(bytes <= PTRDIFF_MAX ? bytes : 0);
 }
 
+void ebb_usage_count_aside(size_t bytes) {
+    ebb_gauge_add(GAUGE_RESIDENT, bytes);
+    ebb_gauge_add(GAUGE_ASIDE, bytes);
+}
+
 bool ebb_usage_charge(size_t bytes) {
     size_t resident = gauge(GAUGE_RESIDENT);
     do {

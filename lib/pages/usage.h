@@ -16,7 +16,7 @@ enum gauge {
     /* Heap pages that count as resident: from when they are handed out until they are purged. */
     GAUGE_RESIDENT,
     GAUGE_BLANK, /* of those, the parts of huge pages that have not been handed out yet */
-    GAUGE_ASIDE, /* of those, the blocks that were allocated during a fork */
+    GAUGE_ASIDE, /* of those, the blocks that were allocated at start or during a fork */
     GAUGE_METADATA,
     GAUGE_MAPPED,
     GAUGE_RETURNED,
@@ -148,6 +148,9 @@ void ebb_usage_debit(size_t bytes);
 
 /* `bytes` may be negated. */
 void ebb_usage_add_resident(size_t bytes);
+
+/* The same for a block outside the heap proper. */
+void ebb_usage_count_aside(size_t bytes);
 
 /* Counts bytes as resident, unless that would pass `limit`. */
 bool ebb_usage_charge(size_t bytes);

@@ -20,7 +20,7 @@ static struct {
     struct {
         _Alignas(CACHE_LINE) _Atomic size_t bytes; /* freed more than allocated, lately */
     } surplus[MAX_SHARDS];
-} prompt;
+} prompt COLD_DATA;
 
 /* Its cache line is read by every call, so small changes are left out. */
 static void publish(_Atomic size_t *count, size_t value) {

@@ -97,13 +97,14 @@ uint64_t ebb_limits_memory_bytes(void);
 /* Follows a change of settings. */
 void ebb_limits_apply_options(void);
 
-/* Looks up the container's limits and the process's CPUs. It opens files, so it is for start-up
+/* Looks up the container's memory limit. It opens files, so it is for start-up
  * and for a thread with descriptors of its own. */
 void ebb_limits_discover(void);
 
-/* Before a tick. On a thread with descriptors of its own, it follows a container that has been
- * resized. And blocks count as resident whether the program touches them or not: if the heap seems
- * to be above the soft limit, this raises that by as much as the kernel says is not there. */
+/* Before a tick. On a thread with descriptors of its own, it follows the container's limits on
+ * memory and CPUs. And blocks count as resident whether the program touches them or not: if the
+ * heap seems to be above the soft limit, this raises that by as much as the kernel says is not
+ * there. */
 void ebb_limits_review(void);
 
 /* For a thread that cannot wait for a trim: whether so many more bytes would be within `limit`

@@ -115,7 +115,7 @@ bool ebb_retention_is_prompt(void) {
 
 /* How much a total has grown since it was last seen. */
 static size_t growth_of(_Atomic size_t *seen, size_t total) {
-    return total == load_count(seen)
+    return total <= load_count(seen)
                ? 0
                : excess(total, atomic_exchange_explicit(seen, total, memory_order_relaxed));
 }

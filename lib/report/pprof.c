@@ -19,7 +19,7 @@ static struct {
     uint64_t functions;
     size_t used;
     uint8_t message[MAX_MESSAGE_BYTES]; /* the one being built */
-} out;
+} out COLD_DATA;
 
 static size_t store_varint(uint8_t *bytes, uint64_t value) {
     size_t count = 0;

@@ -53,7 +53,7 @@ static struct {
     uint64_t written;         /* profiles so far */
     struct outfile file;
     char buffer[8 * KIB];
-} writer;
+} writer COLD_DATA;
 
 void ebb_profiler_set_rate(size_t rate) {
     if (rate > 0)

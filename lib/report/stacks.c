@@ -36,7 +36,7 @@ static _Atomic uint64_t live_bytes; /* written under the lock; relaxed, as a num
 static size_t stack_bytes;
 static char *slab;
 static size_t slab_room;
-static char path_buffer[PATH_MAX];
+static COLD_DATA char path_buffer[PATH_MAX];
 
 void ebb_stacks_lock(void) {
     lock_acquire(&lock, RANK_PROFILE);
