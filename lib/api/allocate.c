@@ -113,7 +113,7 @@ static void *allocate_small(struct order *order, size_t size, size_t alignment) 
     struct request request = {0};
     order->class = class_of_aligned(size, alignment);
     void *const block = ebb_persist(attempt_small, &request, order, true);
-    return block ? hand_out(ebb_secret, block, order->class) : NULL;
+    return block ? hand_out(ebb_secret, block, BIN_OFFSET((size_t)order->class)) : NULL;
 }
 
 static struct run *allocate_run(struct order *order, size_t size, size_t alignment, bool zeros,
@@ -160,7 +160,7 @@ static COLD void *allocate_sampled(struct order *order, size_t size, size_t alig
     struct prefix *const prefix = allocate_small(order, whole + sizeof *prefix, MIN_ALIGNMENT);
     if (!prefix)
         return NULL;
-    *prefix = (struct prefix){ebb_sample(size, caller), ~tag_of(ebb_secret, prefix)};
+    *prefix = (struct prefix){ebb_sample(size, caller), ~tag_by_map(prefix)};
     ebb_stats_count_prefix(true);
     return zeros ? memset(prefix + 1, 0, size) : prefix + 1;
 }
@@ -222,7 +222,7 @@ static void *attend_inside_gate(size_t size, uint32_t class, void *block, size_t
         ebb_call_begin();
         ebb_call_end(caller, 0);
     }
-    hand_out(ebb_secret, block, class);
+    hand_out(ebb_secret, block, BIN_OFFSET((size_t) class));
     if (cache_attention(cache) & ATTENTION_WATCHING)
         ebb_watch(cache, caller);
     if (!ebb_sample_is_due(size))
@@ -243,7 +243,7 @@ static NOINLINE void *attend_fully(size_t size, uint32_t class, void *block, siz
     /* The watch and the profiler can wait until the fork is over. */
     return !(cache_attention(cache) & ATTENTION_CLOSED) ||
                    ebb_cache_settle(cache, bin_of_class(cache, class))
-               ? hand_out(ebb_secret, block, class)
+               ? hand_out(ebb_secret, block, BIN_OFFSET((size_t) class))
                : allocate_slowly(size, alignment, caller);
 }
 
@@ -255,7 +255,7 @@ static ALWAYS_INLINE void *allocate_paged(struct cache *cache, size_t size, size
         return allocate_slowly(size, alignment, caller);
     if (UNLIKELY(attention_after_store(cache)))
         return attend_fully(size, class, block, alignment, caller);
-    return hand_out(ebb_secret, block, class);
+    return hand_out(ebb_secret, block, BIN_OFFSET((size_t) class));
 }
 
 /* The bins of runs and of page-aligned blocks are looked at here, which keeps their sizes out of
@@ -275,7 +275,7 @@ void *ebb_allocate(size_t size, size_t alignment, const void *caller) {
             continue;
         if (UNLIKELY(attention_after_store(cache)))
             return attend_fully(size, class, block, alignment, caller);
-        return hand_out(ebb_secret, block, class);
+        return hand_out(ebb_secret, block, BIN_OFFSET((size_t) class));
     }
     return allocate_slowly(size, alignment, caller);
 }
@@ -288,5 +288,5 @@ void *ebb_attend(size_t size, void *block, size_t alignment, const void *caller)
         ((attention & ATTENTION_WATCHING) && !watch_can_wait(ebb_thread_cache)))
         return attend_fully(size, class_of_size(size), block, alignment, caller);
     sampler.gap -= sampling ? size : 0;
-    return hand_out(ebb_secret, block, class_of_size(size));
+    return hand_out(ebb_secret, block, bin_offset_of_size(size));
 }

@@ -47,8 +47,8 @@ void *ebb_defrag(void *block) {
         ebb_cache_flush_class(cache, class);
     void *const moved = ebb_central_find_denser(block);
     if (moved) {
-        memcpy(hand_out(ebb_secret, moved, class), block, identity.usable);
-        mark_free(block, tag_of(ebb_secret, block), identity.usable);
+        memcpy(hand_out(ebb_secret, moved, BIN_OFFSET((size_t) class)), block, identity.usable);
+        mark_free(block, tag_by_map(block), identity.usable);
         ebb_central_dissolve(class, &(void *){block}, 1);
     }
     ebb_call_end(NULL, moved ? identity.usable : 0);

@@ -27,11 +27,6 @@ static ALWAYS_INLINE bool pop_from(struct bin *bin, void **block) {
     return true;
 }
 
-/* For a small size. */
-static ALWAYS_INLINE bool pop(struct cache *cache, size_t size, void **block) {
-    return pop_from(settled(bin_at(cache, bin_offset_of_size(size))), block);
-}
-
 /* `alignment` divides the size. A NULL caller stands for the entry point's return address, which is
  * then read on the slow branches alone. */
 static ALWAYS_INLINE void *pop_or_call(size_t size, size_t alignment, const void *caller,
@@ -39,11 +34,14 @@ static ALWAYS_INLINE void *pop_or_call(size_t size, size_t alignment, const void
     struct cache *const cache = ebb_thread_cache;
     void *block = NULL;
     tally(COUNT_OPERATION);
-    if (UNLIKELY(size > MAX_SMALL_BYTES || !pop(cache, size, &block)))
+    if (UNLIKELY(size > MAX_SMALL_BYTES))
+        return allocate(size, alignment, caller ? caller : CALLER);
+    const size_t bin = bin_offset_of_size(size);
+    if (UNLIKELY(!pop_from(settled(bin_at(cache, bin)), &block)))
         return allocate(size, alignment, caller ? caller : CALLER);
     if (UNLIKELY(attention_after_store(cache)))
         return attend(size, block, alignment, caller ? caller : CALLER);
-    return hand_out(cache->secret, block, class_of_size(size));
+    return hand_out(cache->secret, block, bin);
 }
 
 static ALWAYS_INLINE void *fast_allocate(size_t size, size_t alignment, const void *caller) {
@@ -63,19 +61,20 @@ static ALWAYS_INLINE const struct unit *unit_of_small(const void *block) {
                : NULL;
 }
 
-/* Whether the pointer starts a small block or a binned run that bears no tag. `bin` is the one that
- * the unit names. */
-static ALWAYS_INLINE bool is_plainly_live(const struct cache *cache, const struct unit *unit,
-                                          const struct bin *bin, const void *block) {
-    return unit_starts_block(unit, bin[1].reciprocal, block) &&
-           !has_tag(block, tag_of(cache->secret, block));
+/* Whether the pointer starts a small block or a binned run that bears no tag. `offset` is that of
+ * the unit's bin. */
+static ALWAYS_INLINE bool is_plainly_live(struct cache *cache, const struct unit *unit,
+                                          size_t offset, const void *block) {
+    return unit_starts_block(unit, bin_at(cache, offset)[1].reciprocal, block) &&
+           !has_tag(block, tag_of(cache->secret, block, offset));
 }
 
 /* For a pointer that starts a block. Its tag is only written, because reading it would wait for a
  * block that has left the processor's cache. */
-static ALWAYS_INLINE void push(struct cache *cache, const struct unit *unit, struct bin *bin,
+static ALWAYS_INLINE void push(struct cache *cache, const struct unit *unit, size_t offset,
                                void *block, bool tags) {
-    const uint64_t tag = tag_of(cache->secret, block);
+    const uint64_t tag = tag_of(cache->secret, block, offset);
+    struct bin *bin = bin_at(cache, offset);
     /* A branch, since the next malloc may wait for this bin's address. */
     if (UNLIKELY(unit_home(unit) != cache->home) && !bin->takes_foreign)
         bin = settled(bin + 1);
@@ -98,9 +97,9 @@ static ALWAYS_INLINE void push(struct cache *cache, const struct unit *unit, str
 
 /* For any pointer that has a unit. */
 static ALWAYS_INLINE void free_in_unit(struct cache *cache, const struct unit *unit, void *block) {
-    struct bin *const bin = settled(bin_at(cache, unit_bin(unit)));
-    if (LIKELY(unit_starts_block(unit, bin->reciprocal, block)))
-        push(cache, unit, bin, block, true);
+    const size_t offset = unit_bin(unit);
+    if (LIKELY(unit_starts_block(unit, bin_at(cache, offset)->reciprocal, block)))
+        push(cache, unit, offset, block, true);
     else
         ebb_free_refused(block, unit);
 }

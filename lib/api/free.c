@@ -28,12 +28,12 @@ static ALWAYS_INLINE void put_small_or_defer(void *block) {
 }
 
 static ALWAYS_INLINE void *tagged(void *block) {
-    mark_free(block, tag_of(ebb_secret, block), ebb_classes[map_unit(block)->class].size);
+    mark_free(block, tag_by_map(block), ebb_classes[map_unit(block)->class].size);
     return block;
 }
 
 void ebb_free_unpushed(void *block) {
-    if (UNLIKELY(has_tag(block, tag_of(ebb_secret, block))))
+    if (UNLIKELY(has_tag(block, tag_by_map(block))))
         ebb_free_slowly(block);
     else
         put_small_or_defer(tagged(block));
@@ -42,11 +42,10 @@ void ebb_free_unpushed(void *block) {
 void ebb_free_refused(void *block, const struct unit *unit) {
     struct cache *const cache = ebb_thread_cache;
     const size_t offset = unit_bin(unit);
-    struct bin *const bin = bin_at(cache, offset);
     const bool tags = cache->tags != TAGS_OFF || is_run_class(unit->class);
-    if (offset && (tags ? is_plainly_live(cache, unit, bin, block)
-                        : unit_starts_block(unit, bin[1].reciprocal, block)))
-        push(cache, unit, bin, block, tags);
+    if (offset && (tags ? is_plainly_live(cache, unit, offset, block)
+                        : unit_starts_block(unit, bin_at(cache, offset)[1].reciprocal, block)))
+        push(cache, unit, offset, block, tags);
     else
         ebb_free_slowly(block);
 }

@@ -50,7 +50,7 @@ static struct identity identify_small(const struct chunk *chunk, const char *blo
     const size_t size = ebb_classes[chunk->class].size;
     char *const start = chunk->first + chunk_index(chunk, block) * size;
     const size_t offset = (size_t)(block - start);
-    const uint64_t tag = tag_of(ebb_secret, start);
+    const uint64_t tag = tag_by_map(start);
     if (offset != 0 && offset != sizeof(struct prefix))
         ebb_report_misuse(INSIDE, block);
     /* Beside a hole, the tag may have gone with its page. */
@@ -88,8 +88,7 @@ struct identity ebb_identify(const void *block, const char *if_freed) {
     struct run *const run = map_run(block);
     if (run) {
         if (run->use != RUN_BLOCK ||
-            (run_is_binned(run) && has_tag(block, tag_of(ebb_secret, block)) &&
-             is_run_really_free(block)))
+            (run_is_binned(run) && has_tag(block, tag_by_map(block)) && is_run_really_free(block)))
             ebb_report_misuse(if_freed, block);
         return (struct identity){run_block(run), run_usable(run), run};
     }

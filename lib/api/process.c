@@ -197,10 +197,12 @@ __attribute__((destructor(101))) static void at_unload(void) {
         if (option_is_on(OPTION_PROFILE_SIGNAL))
             ebb_apply_options("profile_signal=off");
     }
-    void *const twice =
-        ebb_thread_cache != &ebb_no_cache ? ebb_cache_find_twice(ebb_thread_cache) : NULL;
-    if (twice)
-        ebb_report_misuse(DOUBLE_FREE, twice);
+    /* A signal handler may be calling, in the middle of another call. */
+    if (ebb_thread_cache != &ebb_no_cache && atomic_load(&ebb_thread_cache->calls) == 0 &&
+        ebb_reclaim_try_lock()) {
+        ebb_caches_look_for_misuse();
+        ebb_reclaim_unlock();
+    }
     report_late_misuse();
     ebb_threads_stop();
     ebb_profiler_at_exit();

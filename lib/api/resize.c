@@ -114,20 +114,20 @@ void *ebb_resize(void *block, size_t size, const void *caller) {
     if (UNLIKELY(!block || !unit || size - 1 >= MAX_SMALL_BYTES))
         return resize_any(block, size, caller);
     const size_t offset = unit_bin(unit);
-    struct bin *const bin = bin_at(cache, offset);
-    if (UNLIKELY(!offset || is_run_class(unit->class) || !is_plainly_live(cache, unit, bin, block)))
+    if (UNLIKELY(!offset || is_run_class(unit->class) ||
+                 !is_plainly_live(cache, unit, offset, block)))
         return resize_any(block, size, caller);
     const size_t usable = ebb_classes[unit->class].size;
     if (still_suits(usable, size) || bin_offset_of_size(size) == offset)
         return block;
     void *moved = NULL;
-    if (UNLIKELY(!pop(cache, size, &moved)))
+    if (UNLIKELY(!pop_from(bin_at(cache, bin_offset_of_size(size)), &moved)))
         return move(block, usable, size, NULL, caller);
     tally(COUNT_OPERATION);
     if (UNLIKELY(attention_after_store(cache)))
         return move(block, usable, size, &(void *){moved}, caller);
-    memcpy(hand_out(cache->secret, moved, class_of_size(size)), block, min_size(usable, size));
+    memcpy(hand_out(cache->secret, moved, bin_offset_of_size(size)), block, min_size(usable, size));
     tally(COUNT_OPERATION);
-    push(cache, unit, bin, block, true);
+    push(cache, unit, offset, block, true);
     return moved;
 }

@@ -82,10 +82,10 @@ __attribute__((noreturn)) void ebb_report_misuse(const char *fault, const void *
 /* Reports a block that has lost its tag, unless tags have lapsed. Returns it then. */
 void *ebb_accept_untagged(void *block);
 
-/* Makes a block that has left the cache live. */
-static ALWAYS_INLINE void *hand_out(uint64_t secret, void *block, uint32_t class) {
-    unpoison(block, ebb_classes[class].size);
-    if (UNLIKELY(!has_tag(block, tag_of(secret, block))))
+/* Makes a block live that has left the bin at this offset. */
+static ALWAYS_INLINE void *hand_out(uint64_t secret, void *block, size_t bin) {
+    unpoison(block, ebb_classes[bin / CACHE_LINE - 1].size);
+    if (UNLIKELY(!has_tag(block, tag_of(secret, block, bin))))
         return ebb_accept_untagged(block);
     set_tag(block, 0);
     return block;

@@ -1,7 +1,7 @@
 /* The start and end of every slow path, and the watch that a thread keeps over what it has freed.
  *
- * Without a reclaimer thread, what was kept for a loop goes at a tick, and ticks need calls to run
- * in. A program that then stays on the fast path would make none. So for as long as that memory
+ * Without a reclaimer thread, the holes between live blocks go at a tick, and ticks need calls to
+ * run in. A program that then stays on the fast path would make none. So for as long as that memory
  * takes to go back, the thread's allocations look at the clock now and then.
  */
 #include "api/slow.h"
@@ -63,6 +63,9 @@ static void track_surplus(struct cache *cache, bool allocating, size_t kib) {
 void ebb_call_end(const void *caller, size_t moved) {
     if (LIKELY(ebb_thread_cache != &ebb_no_cache))
         track_surplus(ebb_thread_cache, caller != NULL, moved / KIB);
+    if (caller && ebb_thread_cache != &ebb_no_cache &&
+        UNLIKELY(ebb_shard_is_crowded(ebb_thread_cache->home)))
+        ebb_registry_move(ebb_thread_cache);
     /* The loader allocates while its tables are half updated, and pthread_create reads them. */
     if (ebb_reclaim_after_call(caller != NULL, moved) && !ebb_libc_is_loader(caller))
         ebb_reclaimer_consider();

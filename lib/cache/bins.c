@@ -108,16 +108,21 @@ static void *take(struct cache *cache, struct refill *refill, struct request *re
 static void *try_take(struct cache *cache, struct refill *refill, struct request *request,
                       size_t *moved) {
     void *block = NULL;
-    if (UNLIKELY(!cache)) {
-        refill->slots = &block;
-        refill->count = 1;
-        ebb_central_refill(refill, request);
-        refill->slots = NULL;
-        return block;
+    if (LIKELY(cache)) {
+        ebb_cache_enter(cache);
+        request->shard = cache->home;
+        const bool has_bin =
+            bin_of_class(cache, refill->class)->base || ebb_depth_may_open(cache, refill->class);
+        block = has_bin ? take(cache, refill, request, moved) : NULL;
+        cache_leave(cache);
+        if (LIKELY(has_bin))
+            return block;
     }
-    ebb_cache_enter(cache);
-    block = take(cache, refill, request, moved);
-    cache_leave(cache);
+    refill->slots = &block;
+    refill->count = 1;
+    refill->takes_batch = false;
+    *moved = ebb_central_refill(refill, request) * ebb_classes[refill->class].size;
+    refill->slots = NULL;
     return block;
 }
 

@@ -65,7 +65,7 @@ struct cache {
 
     /* Written under the lock. Relaxed loads suffice: see handover.c. */
     _Atomic uint8_t attention;
-    uint8_t home;       /* its shard; constant while it has an owner */
+    uint8_t home;       /* its shard; the owner changes it, under the registry's lock */
     bool is_draining;   /* the owner's alone; see reclaim/prompt.c */
     uint8_t tags;       /* enum tags; the owner's, under the lock */
     uint64_t secret;    /* ebb_secret, on the line that the fast paths read anyway */
@@ -270,9 +270,9 @@ void ebb_caches_count(uint32_t first, size_t classes, size_t *blocks);
 bool ebb_caches_hold(uint32_t class, const void *block);
 bool ebb_caches_check(void);
 
-/* For the owner, at exit: a block that is in its cache and free elsewhere too, or NULL. It waits
- * for no lock, since a signal handler may be calling. */
-void *ebb_cache_find_twice(struct cache *cache);
+/* At exit: notes a cached block that is free twice or has lost its tag. It passes over what is
+ * locked. */
+void ebb_caches_look_for_misuse(void);
 
 /* registry.c */
 
@@ -282,6 +282,9 @@ struct cache *ebb_registry_join(void);
 /* Gives up the calling thread's cache. Its blocks stay in it for the next thread, until a pass of
  * the hand-over takes them. */
 void ebb_registry_leave(void);
+
+/* Moves the calling thread out of its crowded shard, if there is a better one. */
+void ebb_registry_move(struct cache *cache);
 
 /* Takes the caches of threads that died without leaving, among CACHES_AT_ONCE from this one on.
  * Returns the next. */
@@ -329,6 +332,6 @@ void ebb_spread_note_quota(size_t cpus);
 size_t ebb_spread_shards(void);
 
 /* For choice the one that its cache had before. The caller holds the registry's lock. */
-uint8_t ebb_spread_choose_shard(uint8_t before);
+uint8_t ebb_spread_choose_shard(uint8_t before, bool is_crowded);
 
 #endif

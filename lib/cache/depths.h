@@ -27,6 +27,9 @@ static inline size_t transfer_count(uint32_t class) {
 /* How many more blocks of the class the budget has room for. */
 size_t ebb_depth_affordable(const struct cache *cache, uint32_t class);
 
+/* Whether a thread that allocates the class may have a bin for it. */
+bool ebb_depth_may_open(const struct cache *cache, uint32_t class);
+
 /* Deepens the bin towards `wanted`, as far as the budget allows. */
 void ebb_depth_raise(struct cache *cache, struct bin *bin, uint32_t class, size_t wanted);
 

@@ -142,7 +142,7 @@ struct cache *ebb_registry_join(void) {
         lock_acquire(&cache->lock, RANK_CACHE);
         /* Relaxed: forks read it under the registry's lock. */
         atomic_store_explicit(&cache->calls, 0, memory_order_relaxed);
-        cache->home = ebb_spread_choose_shard(cache->home);
+        cache->home = ebb_spread_choose_shard(cache->home, false);
         cache->is_draining = false;
         cache->watch = (struct watch){0};
         set_owned(cache, true);
@@ -170,6 +170,21 @@ void ebb_registry_leave(void) {
     ebb_registry_lock();
     pthread_mutex_unlock(&cache->alive);
     disown(cache);
+    ebb_registry_unlock();
+}
+
+void ebb_registry_move(struct cache *cache) {
+    if (ebb_registry_threads_at(cache->home) < 2 || over_soft_limit())
+        return;
+    if (shard_count() < ebb_spread_shards())
+        ebb_shard_prepare(shard_count());
+    if (!lock_try(&registry.lock, RANK_REGISTRY))
+        return;
+    lock_acquire(&cache->lock, RANK_CACHE);
+    set_owned(cache, false);
+    cache->home = ebb_spread_choose_shard(cache->home, true);
+    set_owned(cache, true);
+    cache_leave(cache);
     ebb_registry_unlock();
 }
 

@@ -1,17 +1,17 @@
-/* How many shards there are, and which one a new thread joins. */
+/* How many shards there are, and which one a thread uses.
+ *
+ * Each shard in use has a partly filled chunk of every class, up to 2 MiB in all. So threads start
+ * in a few shards, and more are opened only for those that get in each other's way.
+ */
 #include "cache/cache.h"
 #include "os/system.h"
 
 #define DEFAULT_CPUS 4
 
-/* A new thread looks at so many shards for one that has no more than its share. */
-#define SHARDS_TRIED 8
-
 static struct {
     /* Relaxed: a stale value gives one thread a less fitting shard. */
     _Atomic uint64_t allowed[MAX_CPUS / 64]; /* to any of the process's threads */
     _Atomic size_t cpus, quota;
-    uint32_t turn; /* guarded by the registry's lock */
 } spread;
 
 void ebb_spread_note_cpus(void) {
@@ -42,19 +42,15 @@ size_t ebb_spread_shards(void) {
 }
 
 /* The first thread has shard 0 to itself: it tends to prepare neighbouring blocks for the others,
- * who would share cache lines if they kept them. No more shards are used than there are threads. */
-uint8_t ebb_spread_choose_shard(uint8_t before) {
-    const size_t wanted = ebb_registry_threads_at(0) > 0 ? ebb_spread_shards() : 1;
-    if (wanted == 1)
-        return 0;
-    const size_t others = ebb_registry_threads() - ebb_registry_threads_at(0);
-    const size_t choices = min_size(wanted - 1, others + 1);
-    const size_t share = others / choices;
-    uint32_t best = before > 0 && before < wanted ? before : (uint32_t)choices;
-    for (size_t i = 0; i < SHARDS_TRIED && ebb_registry_threads_at(best) > share; i++) {
-        const uint32_t shard = 1 + spread.turn++ % (uint32_t)choices;
+ * who would share cache lines if they kept them. */
+uint8_t ebb_spread_choose_shard(uint8_t before, bool is_crowded) {
+    const size_t most = ebb_registry_threads_at(0) > 0 || is_crowded ? ebb_spread_shards() : 1;
+    const size_t count = min_size(most, max_size(shard_count(), FIRST_SHARDS));
+    uint32_t best = before > 0 && before < count ? before : count > 1;
+    for (uint32_t shard = 1; shard < count; shard++)
         if (ebb_registry_threads_at(shard) < ebb_registry_threads_at(best))
             best = shard;
-    }
+    if (is_crowded && ebb_registry_threads_at(best) > 0 && count < most)
+        best = (uint32_t)count;
     return (uint8_t)(ebb_shards_open(best) ? best : best % shard_count());
 }

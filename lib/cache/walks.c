@@ -4,6 +4,7 @@
 #include "central/chunk.h"
 #include "os/kernel.h"
 #include "os/mapping.h"
+#include "os/system.h"
 
 /* Purges the slots. An owner caught in mid-call has its block in hand, and never looks at them. */
 static void purge_slots(struct cache *cache) {
@@ -73,31 +74,45 @@ bool ebb_caches_hold(uint32_t class, const void *block) {
 }
 
 /* Only blocks whose addresses collide in a small filter are compared. */
-static void *find_twice_in(const struct bin *bin, uint32_t class) {
+static void look_for_misuse_in(const struct bin *bin, uint32_t class) {
     uint64_t seen[64] = {0};
     for (size_t i = 0, count = bin_count(bin); i < count; i++) {
-        void *const block = bin->base[i];
-        const size_t hash =
-            ((uintptr_t)block * ebb_classes[class].reciprocal >> 32) % (64 * COUNT_OF(seen));
+        void *const block = slot_load(&bin->base[i]);
+        const size_t hash = (uintptr_t)block / ebb_classes[class].size % (64 * COUNT_OF(seen));
+        bool is_twice = is_run_class(class) ? !map_run(block) : ebb_central_is_free(block, false);
         for (size_t j = 0; seen[hash / 64] & bit(hash % 64) && j < i; j++)
-            if (bin->base[j] == block)
-                return block;
+            is_twice |= slot_load(&bin->base[j]) == block;
         seen[hash / 64] |= bit(hash % 64);
-        if (!is_run_class(class) && ebb_central_is_free(block, false))
-            return block;
+        if (is_twice)
+            atomic_store_explicit(&ebb_freed_twice, block, memory_order_relaxed);
+        else
+            check_tag(block, tag_by_map(block));
     }
-    return NULL;
 }
 
-void *ebb_cache_find_twice(struct cache *cache) {
-    void *found = NULL;
-    if (!lock_try(&cache->lock, RANK_CACHE))
-        return NULL;
-    for (uint32_t index = 0; !found && !cache->emptied && index < COUNT_OF(cache->bins); index++)
-        if (cache->bins[index].base)
-            found = find_twice_in(&cache->bins[index], index / 2);
-    cache_leave(cache);
-    return found;
+/* As for a hand-over, a closed cache's bins stand still after the barrier. */
+void ebb_caches_look_for_misuse(void) {
+    size_t closed = 0;
+    for (struct cache *cache = ebb_registry_first(); cache; cache = cache_next(cache)) {
+        if (cache == ebb_thread_cache || !lock_try(&cache->lock, RANK_CACHE))
+            continue;
+        cache->doomed = cache->owned && !cache->emptied;
+        closed += cache->doomed;
+        cache_set_attention(cache, ATTENTION_CLOSED, true);
+        cache_leave(cache);
+    }
+    const bool has_barrier = closed > 0 && !option_is_on(OPTION_SANDBOX) && ebb_os_barrier();
+    for (struct cache *cache = ebb_registry_first(); cache; cache = cache_next(cache)) {
+        if (!lock_try(&cache->lock, RANK_CACHE))
+            continue;
+        const bool is_still =
+            cache == ebb_thread_cache || !cache->owned || (has_barrier && cache->doomed);
+        for (uint32_t index = 0; is_still && !cache->emptied && index < COUNT_OF(cache->bins);
+             index++)
+            if (cache->bins[index].base && index / 2 != BATCH_CLASS)
+                look_for_misuse_in(&cache->bins[index], index / 2);
+        cache_leave(cache);
+    }
 }
 
 /* As the central layer sees it. */

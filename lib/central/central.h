@@ -12,8 +12,15 @@
 
 /* shard.c */
 
-/* Makes the shards up to this one usable. False if there is no memory. Calls must not overlap. */
+/* These need no memory. Any other is prepared first, with no lock held. */
+#define FIRST_SHARDS 3
+void ebb_shard_prepare(uint32_t shard);
+
+/* Makes the shards up to this one usable. False if one is not prepared. Calls must not overlap. */
 bool ebb_shards_open(uint32_t shard);
+
+/* Whether its threads have been getting in each other's way. Only one caller is told each time. */
+bool ebb_shard_is_crowded(uint32_t shard);
 
 /* The sweeps of a shard, here and in the layer below, take turns under this lock. */
 void ebb_shard_lock_sweeps(uint32_t shard);

@@ -118,27 +118,38 @@ static char *block_from(const struct chunk *chunk, uint32_t page) {
 static void tag_pages(struct chunk *chunk, uint64_t pages) {
     const size_t size = ebb_classes[chunk->class].size;
     const uint64_t secret = ebb_secret;
+    const size_t bin = BIN_OFFSET((size_t)chunk->class);
     pages &= chunk->untagged;
     chunk->untagged &= ~pages;
     while (pages) {
         const struct bit_row row = take_lowest_row(&pages);
         const char *const end = block_from(chunk, row.first + row.count);
         for (char *block = block_from(chunk, row.first); block < end; block += size)
-            mark_free(block, tag_of(secret, block), MIN_ALIGNMENT);
+            mark_free(block, tag_of(secret, block, bin), MIN_ALIGNMENT);
     }
 }
 
 bool ebb_chunk_untag(struct chunk *chunk, uint64_t pages) {
     const size_t size = ebb_classes[chunk->class].size;
     const uint64_t secret = ebb_secret;
+    const size_t bin = BIN_OFFSET((size_t)chunk->class);
     bool is_sound = true;
-    pages &= chunk->class == BATCH_CLASS ? 0 : ~chunk->untagged;
+    if (chunk->class == BATCH_CLASS)
+        return true;
+    /* A block may reach into a row from a page that stays. */
+    for (uint64_t firsts = pages & ~(pages << 1); firsts; firsts &= firsts - 1) {
+        char *const next = block_from(chunk, lowest_bit(firsts));
+        if (next > chunk->first && next > chunk->run->start + lowest_bit(firsts) * PAGE_BYTES &&
+            !(pages_between(chunk, next - size, next - size) & chunk->untagged))
+            is_sound &= check_tag(next - size, tag_of(secret, next - size, bin));
+    }
+    pages &= ~chunk->untagged;
     chunk->untagged |= pages;
     while (pages) {
         const struct bit_row row = take_lowest_row(&pages);
         const char *const end = block_from(chunk, row.first + row.count);
         for (char *block = block_from(chunk, row.first); block < end; block += size)
-            is_sound &= retire_tag(block, secret);
+            is_sound &= retire_tag(block, tag_of(secret, block, bin));
     }
     return is_sound;
 }

@@ -16,6 +16,9 @@
 /* A shard's chunks of a class are short until it has this many. */
 #define SHORT_CHUNKS 16
 
+/* Tagging makes pages resident, or copies a parent's. There a refill takes only about so much. */
+#define TAGGED_AHEAD KIB
+
 /* Blocks are not worth moving out of a chunk that has less than this share free. */
 #define DEFRAG_SHARE 8
 
@@ -185,10 +188,10 @@ static size_t gather(struct central *central, struct refill *refill, struct requ
             request->hit_limit = true;
             break;
         }
-        /* Tagging touches pages, which should not be done far ahead of the program. */
-        const bool is_absent = chunk->absent;
+        const bool is_absent =
+            chunk->absent || (is_child() && length == CHUNK_SHORT && chunk->untagged);
         if (is_absent)
-            most = min_size(most, PAGE_BYTES / ebb_classes[refill->class].size + 1);
+            most = min_size(most, TAGGED_AHEAD / ebb_classes[refill->class].size + 1);
         missing -= take_from(central, chunk, refill->slots + missing, min_size(missing, most));
         if (chunk->free == 0 && request->band != NO_BAND && !is_paged_class(refill->class) &&
             chunk->run->is_unused) {
@@ -229,7 +232,7 @@ size_t ebb_central_refill(struct refill *refill, struct request *request) {
                                ? PURPOSE_PINNABLE
                                : (uint8_t)ebb_density_purpose(request->band);
     }
-    lock_acquire(&central->lock, RANK_CLASS);
+    shard_lock(request->shard, &central->lock, RANK_CLASS);
     add_count(&central->refills, !is_second);
     refill->batch = refill->takes_batch && !is_second ? receive(central) : NULL;
     const size_t count = refill->batch ? 0 : gather(central, refill, request, &filled);
@@ -291,7 +294,7 @@ static void dissolve_runs(void *const *blocks, size_t count) {
     for (size_t i = 0; i < count; i++) {
         struct run *const run = map_run(blocks[i]);
         if (!run || !run->region || run->use != RUN_BLOCK ||
-            (retire_tag(blocks[i], ebb_secret) && !ebb_spares_give_block(run)))
+            (retire_tag(blocks[i], tag_by_map(blocks[i])) && !ebb_spares_give_block(run)))
             atomic_store_explicit(&ebb_freed_twice, blocks[i], memory_order_relaxed);
     }
 }

@@ -58,6 +58,7 @@ struct spares {
 
 struct shard {
     _Alignas(CACHE_LINE) struct lock sweeping;
+    struct contention contention; /* as its own threads meet it when they allocate */
     struct spares spares;
     struct central classes[CLASSES];
 };
@@ -66,6 +67,13 @@ extern INTERNAL struct shard *ebb_shards[MAX_SHARDS]; /* set before a shard is c
 
 static inline struct central *central_of(uint32_t shard, uint32_t class) {
     return &ebb_shards[shard]->classes[class];
+}
+
+static ALWAYS_INLINE void shard_lock(uint32_t shard, struct lock *lock, enum rank rank) {
+    if (LIKELY(lock_try(lock, rank)))
+        return;
+    ebb_note_collision(&ebb_shards[shard]->contention);
+    lock_acquire(lock, rank);
 }
 
 /* How many blocks can be taken from absent pages within `limit`. The units that they start and end

@@ -3,8 +3,8 @@
 #include "base/fault.h"
 #include "central/shard.h"
 
-/* A shard may hold its share of the process's budget, up to this. When it holds more, the older
- * half goes back to the page heaps. */
+/* A shard may hold its share of half the process's budget, up to this. When it holds more, the
+ * older half goes back to the page heaps. */
 #define MAX_SHARD_BYTES (4 * MIB)
 
 /* A shard fetches twice as much each time that it runs out of long chunks, within these bounds. */
@@ -66,7 +66,7 @@ static void shed(struct spares *spares, size_t bytes, struct list *surplus) {
 }
 
 static void keep_within_budget(struct spares *spares, struct list *surplus) {
-    const size_t budget = min_size(kept_budget() / shard_count(), MAX_SHARD_BYTES);
+    const size_t budget = min_size(kept_budget() / 2 / shard_count(), MAX_SHARD_BYTES);
     if (load_count(&spares->bytes) > budget)
         shed(spares, budget / 2, surplus);
 }
@@ -151,7 +151,7 @@ static void note_taken(struct spares *spares, const struct run *run,
 static struct run *take_spare_block(struct spares *spares, const struct request *request) {
     const size_t first = block_list(request->size);
     struct run *run = NULL;
-    lock_acquire(&spares->lock, RANK_SHARD);
+    shard_lock(request->shard, &spares->lock, RANK_SHARD);
     for (size_t list = first; list < min_size(first + RUN_SIZES_TRIED, COUNT_OF(spares->lists));
          list++) {
         if (spares->lists[list] && (request->purpose != PURPOSE_PINNABLE ||

@@ -1,4 +1,4 @@
-/* The tag of a free block: a secret mixed with the block's address, in its second word.
+/* The tag of a free block: a secret mixed with the block's address and class, in its second word.
  *
  * Every small block or binned run in a cache or a queue bears it, and so does every block that is
  * free in its chunk, but for those on the chunk's untagged pages. A block is checked, and loses its
@@ -14,6 +14,7 @@
 
 #include "base/poison.h"
 #include "central/classes.h"
+#include "pages/map.h"
 
 /* Set once, before any block exists. */
 extern INTERNAL uint64_t ebb_secret;
@@ -30,8 +31,14 @@ static inline bool tags_have_lapsed(void) {
     return atomic_load_explicit(&ebb_tags_have_lapsed, memory_order_relaxed);
 }
 
-static ALWAYS_INLINE uint64_t tag_of(uint64_t secret, const void *block) {
-    return secret ^ (uintptr_t)block;
+/* `bin` is the offset of the class's bin. */
+static ALWAYS_INLINE uint64_t tag_of(uint64_t secret, const void *block, size_t bin) {
+    return (secret + bin) ^ (uintptr_t)block;
+}
+
+/* For a block in a chunk, or a binned run. */
+static ALWAYS_INLINE uint64_t tag_by_map(const void *block) {
+    return tag_of(ebb_secret, block, BIN_OFFSET((size_t)map_unit(block)->class));
 }
 
 static ALWAYS_INLINE bool has_tag(const void *block, uint64_t tag) {
@@ -49,12 +56,20 @@ static ALWAYS_INLINE void mark_free(void *block, uint64_t tag, size_t block_size
     poison(block, block_size);
 }
 
-/* For a free block whose memory is put to another use. False if it had no tag. */
-static ALWAYS_INLINE bool retire_tag(void *block, uint64_t secret) {
-    if (UNLIKELY(!has_tag(block, tag_of(secret, block))) && !tags_have_lapsed()) {
+/* For a block that should be free. False if it has no tag. */
+static ALWAYS_INLINE bool check_tag(void *block, uint64_t tag) {
+    const bool is_sound = LIKELY(has_tag(block, tag)) || tags_have_lapsed();
+    if (is_sound)
+        poison(block, MIN_ALIGNMENT);
+    else
         atomic_store_explicit(&ebb_lost_its_tag, block, memory_order_relaxed);
+    return is_sound;
+}
+
+/* The same for one whose memory is put to another use. */
+static ALWAYS_INLINE bool retire_tag(void *block, uint64_t tag) {
+    if (!check_tag(block, tag))
         return false;
-    }
     mark_free(block, 0, MIN_ALIGNMENT);
     return true;
 }

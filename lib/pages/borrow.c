@@ -6,33 +6,17 @@
  */
 #include "pages/heap.h"
 
-/* A lock is contended if it is found taken so often in one step of the clock, which a sweep or a
- * preempted holder alone seldom brings about. */
-#define COLLISIONS 8
-#define CONTENDED_MILLISECONDS 100
-
 /* Heaps whose free pages are searched for one request. */
 #define WARM_TRIES 4
 
-static uint32_t load(const _Atomic uint32_t *word) {
-    return atomic_load_explicit(word, memory_order_relaxed);
-}
-
-void ebb_borrow_note_collision(struct page_heap *heap) {
-    const uint32_t count =
-        load(&heap->collided_at) == heap_time() ? load(&heap->collisions) + 1 : 1;
-    atomic_store_explicit(&heap->collisions, count, memory_order_relaxed);
-    set_stamp(count < COLLISIONS ? &heap->collided_at : &heap->contended_at);
-}
-
 static bool lends_to(const struct page_heap *lender, const struct page_heap *heap) {
-    return lender != heap && (lender->shard == heap->shard ||
-                              !is_recent(&lender->contended_at, CONTENDED_MILLISECONDS));
+    return lender != heap && (lender->shard == heap->shard || !is_contended(&lender->contention));
 }
 
 /* Searches start with the heap that lent last. */
 static struct page_heap *lender_number(const struct page_heap *heap, uint32_t number) {
-    return heap_number((load(&heap->lender) + number) % heap_count());
+    return heap_number((atomic_load_explicit(&heap->lender, memory_order_relaxed) + number) %
+                       heap_count());
 }
 
 static struct fit accept_from(struct page_heap *heap, const struct page_heap *lender,

@@ -27,8 +27,7 @@ struct page_heap {
 
     /* Relaxed: they serve heuristics and the statistics. */
     _Alignas(CACHE_LINE) _Atomic uint32_t lender; /* the number of the heap to ask first */
-    _Atomic uint32_t collisions, collided_at;     /* at its lock, within one step of the clock */
-    _Atomic uint32_t contended_at;
+    struct contention contention;
     _Atomic size_t largest_free; /* as last seen by the statistics */
     struct regions regions;
     struct ledger ledger;
@@ -56,13 +55,10 @@ static inline uint8_t kind_for(const struct request *request) {
     return request->purpose == PURPOSE_DENSE ? HEAP_DENSE : HEAP_PLAIN;
 }
 
-/* borrow.c */
-void ebb_borrow_note_collision(struct page_heap *heap);
-
 static inline bool heap_try(struct page_heap *heap) {
     if (LIKELY(lock_try(&heap->lock, RANK_PAGES)))
         return true;
-    ebb_borrow_note_collision(heap);
+    ebb_note_collision(&heap->contention);
     return false;
 }
 

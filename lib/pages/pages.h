@@ -7,8 +7,9 @@
 
 /* supply.c */
 
-/* Sets up a shard's page heaps, before it is counted as open. False if there is no memory. */
-bool ebb_pages_open(uint32_t shard);
+/* Sets up a shard's page heaps in so many zeroed bytes, before it is counted as open. */
+#define PAGE_HEAPS_BYTES (12 * KIB)
+void ebb_pages_open(uint32_t shard, void *room);
 
 /* A run for a block, entered in the address map; or NULL. */
 struct run *ebb_pages_take_block(struct request *request);

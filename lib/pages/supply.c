@@ -17,15 +17,13 @@
 
 struct page_heap *ebb_page_heaps[MAX_SHARDS];
 
-bool ebb_pages_open(uint32_t shard) {
-    static COLD_DATA struct page_heap first[HEAP_KINDS];
-    if (!ebb_page_heaps[shard])
-        ebb_page_heaps[shard] = shard == 0 ? first : ebb_metadata_map(sizeof first, 0);
-    for (uint32_t kind = 0; ebb_page_heaps[shard] && kind < HEAP_KINDS; kind++) {
+void ebb_pages_open(uint32_t shard, void *room) {
+    _Static_assert(HEAP_KINDS * sizeof(struct page_heap) <= PAGE_HEAPS_BYTES, "they fit");
+    ebb_page_heaps[shard] = room;
+    for (uint32_t kind = 0; kind < HEAP_KINDS; kind++) {
         ebb_page_heaps[shard][kind].shard = (uint8_t)shard;
         ebb_page_heaps[shard][kind].kind = (uint8_t)kind;
     }
-    return ebb_page_heaps[shard] != NULL;
 }
 
 /* The first row of untouched huge pages under a run that the policy lets it have. */

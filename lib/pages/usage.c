@@ -11,6 +11,8 @@
 #define MIN_ALLOWANCE (512 * KIB)
 #define MAX_ALLOWANCE (64 * MIB)
 
+#define COLLISIONS 16
+
 struct usage ebb_usage = {.now = 1, .soft_limit = SIZE_MAX, .longest_run = MAX_RUN_BYTES};
 
 THREAD_LOCAL size_t ebb_stirred;
@@ -29,6 +31,15 @@ static _Atomic uint64_t late_reuse, late_reuse_ages;
 void ebb_add_shared(_Atomic size_t *count, size_t amount) {
     tally(COUNT_ATOMIC);
     atomic_fetch_add_explicit(count, amount, memory_order_relaxed);
+}
+
+void ebb_note_collision(struct contention *contention) {
+    const uint32_t count =
+        1 + (is_recent(&contention->collided_at, 1)
+                 ? atomic_load_explicit(&contention->collisions, memory_order_relaxed)
+                 : 0);
+    atomic_store_explicit(&contention->collisions, count % COLLISIONS, memory_order_relaxed);
+    set_stamp(count < COLLISIONS ? &contention->collided_at : &contention->contended_at);
 }
 
 static size_t room_beside(size_t resident) {

@@ -73,8 +73,8 @@ static inline bool is_child(void) {
     return atomic_load_explicit(&ebb_usage.is_child, memory_order_relaxed);
 }
 
-/* What the thread caches of the whole process may hold, and as much again its spare runs. The
- * reclaim layer keeps it in proportion to the heap. */
+/* The small blocks that all thread caches together may hold. Their runs may be half as much, and so
+ * may the spare ones. The reclaim layer keeps it in proportion to the heap. */
 static inline size_t kept_budget(void) {
     return load_count(&ebb_usage.budget);
 }
@@ -127,6 +127,20 @@ static inline bool is_recent(const _Atomic uint32_t *stamp, uint32_t millisecond
 
 static inline void set_stamp(_Atomic uint32_t *stamp) {
     atomic_store_explicit(stamp, heap_time(), memory_order_relaxed);
+}
+
+/* How often a lock is found taken. It is contended if that happens many times in one step of the
+ * clock, which a sweep or a preempted holder alone seldom brings about. */
+#define CONTENDED_MILLISECONDS 100
+
+struct contention {
+    _Atomic uint32_t collisions, collided_at, contended_at;
+};
+
+void ebb_note_collision(struct contention *contention);
+
+static inline bool is_contended(const struct contention *contention) {
+    return is_recent(&contention->contended_at, CONTENDED_MILLISECONDS);
 }
 
 /* The resident bytes, less those that came with the last fork and may still be shared. */

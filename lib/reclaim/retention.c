@@ -46,7 +46,7 @@
 
 /* The budget for caches is this much and this share of the heap, within that share of the soft
  * limit. */
-#define BASE_BUDGET (8 * MIB)
+#define BASE_BUDGET (6 * MIB)
 #define BUDGET_SHARE 8
 #define LIMITED_BUDGET_SHARE 16
 
@@ -151,7 +151,7 @@ size_t ebb_retention_keep(bool by_need, bool is_pressed) {
                                              excess(load_count(&need.swing), MAX_LASTING_BYTES));
     const size_t wished =
         load_count(&need.wishes[WISH_THRESHOLD]) + load_count(&need.wishes[WISH_PAD]);
-    return min_size(max_size(by_need ? needed : 0, wished),
+    return min_size(max_size(by_need && option(OPTION_DECAY) > 0 ? needed : 0, wished),
                     is_pressed ? max_size(soft_limit() / WORKING_SET_SHARE, MIN_WORKING_SET)
                                : SIZE_MAX);
 }
