@@ -156,10 +156,10 @@ void ebb_thread_become_main(void) {
         ebb_threads_note_main_is_hooked();
 }
 
-static void at_load(int argc, char **argv, char **environment) {
+static void at_load(int argc, char **argv, char **given) {
     (void)argc;
     (void)argv;
-    environment = ebb_libc_start(environment);
+    char *const *const environment = ebb_libc_start(given);
     ebb_options_lock();
     prepare(environment);
     /* These options need the heap from the first block on. */

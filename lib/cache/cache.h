@@ -52,6 +52,9 @@ enum budget { BUDGET_BLOCKS, BUDGET_RUNS, BUDGETS };
 /* The size of a cache's mapping. Only what its bins have needed is touched. */
 #define CACHE_BYTES (256 * KIB)
 
+/* A new cache counts as emptied. */
+enum { NOTES_TAKEN, NOTES_NONE, NOTES_UNDER_WAY };
+
 /* Kept by api/watch.c. */
 struct watch {
     uint16_t surplus_kib; /* freed more than allocated, lately */

@@ -78,9 +78,6 @@ static size_t empty_class(struct cache *cache, uint32_t class) {
     return (size_t)bins[0].taken + bins[1].taken;
 }
 
-/* A new cache counts as emptied. */
-enum { NOTES_TAKEN, NOTES_NONE, NOTES_UNDER_WAY };
-
 bool ebb_cache_is_open(const struct cache *cache) {
     /* Relaxed: the answer only goes into a count. */
     return atomic_load_explicit(&cache->notes, memory_order_relaxed) == NOTES_NONE;

@@ -107,10 +107,14 @@ void ebb_caches_look_for_misuse(void) {
             continue;
         const bool is_still =
             cache == ebb_thread_cache || !cache->owned || (has_barrier && cache->doomed);
+        /* Holds up an owner that a fork keeps from the lock. Ordered as in ebb_cache_empty. */
+        const uint32_t notes =
+            atomic_exchange_explicit(&cache->notes, NOTES_UNDER_WAY, memory_order_acq_rel);
         for (uint32_t index = 0; is_still && !cache->emptied && index < COUNT_OF(cache->bins);
              index++)
             if (cache->bins[index].base && index / 2 != BATCH_CLASS)
                 look_for_misuse_in(&cache->bins[index], index / 2);
+        atomic_store_explicit(&cache->notes, notes, memory_order_release);
         cache_leave(cache);
     }
 }

@@ -3,6 +3,8 @@
 #include "base/fault.h"
 #include "base/poison.h"
 #include "central/central.h"
+#include "os/kernel.h"
+#include "os/mapping.h"
 #include "pages/usage.h"
 
 _Static_assert(MAX_CHUNK_UNITS *UNIT_BYTES / PAGE_BYTES <= 64, "a chunk's pages fit one word");
@@ -184,6 +186,12 @@ static void open_pages(struct chunk *chunk, const char *low, const char *high) {
     /* Only a purge leaves this stamp on a chunk that is not aging. */
     if (!chunk->is_aging && chunk->used_at)
         ebb_usage_note_reuse(bytes, chunk->queued_at);
+}
+
+void ebb_chunk_populate(struct chunk *chunk) {
+    if (ebb_kernel_page_size() == PAGE_BYTES)
+        ebb_os_populate(chunk->run->start, chunk->run->size, SIZE_MAX);
+    open_pages(chunk, chunk->run->start, run_end(chunk->run) - 1);
 }
 
 size_t ebb_chunk_take(struct chunk *chunk, void **end, size_t count) {

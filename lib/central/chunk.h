@@ -81,6 +81,9 @@ size_t ebb_chunk_take(struct chunk *chunk, void **end, size_t count);
 /* The same for blocks that touch no absent page, and so cost no memory. */
 size_t ebb_chunk_take_resident(struct chunk *chunk, void **end, size_t count);
 
+/* Makes all its pages resident. */
+void ebb_chunk_populate(struct chunk *chunk);
+
 /* Checks and removes the tags on pages that no block in use touches, before they are purged or put
  * to another use. False if a block has lost its tag, and so may be live. */
 bool ebb_chunk_untag(struct chunk *chunk, uint64_t pages);

@@ -183,13 +183,17 @@ static size_t gather(struct central *central, struct refill *refill, struct requ
             if (!chunk)
                 break;
             attach(central, chunk);
+            /* Faults cost less in a batch. */
+            if (chunk->absent && length == CHUNK_LONG && request->purpose != PURPOSE_PINNABLE &&
+                ebb_density_was_filled(request->band) && !ebb_density_is_frugal() &&
+                !over_soft_limit() && affordable_blocks(refill->class) > chunk->blocks)
+                ebb_chunk_populate(chunk);
             most = chunk->absent ? max_size(affordable_blocks(refill->class), 1) : SIZE_MAX;
         } else if (most == 0) {
             request->hit_limit = true;
             break;
         }
-        const bool is_absent =
-            chunk->absent || (is_child() && length == CHUNK_SHORT && chunk->untagged);
+        const bool is_absent = chunk->absent || (chunk->untagged && ebb_density_is_frugal());
         if (is_absent)
             most = min_size(most, TAGGED_AHEAD / ebb_classes[refill->class].size + 1);
         missing -= take_from(central, chunk, refill->slots + missing, min_size(missing, most));

@@ -16,10 +16,10 @@
 #define SMALL_DOUBTS 6
 #define BIG_DOUBTS 2
 
-/* The unused parts of huge pages stay below this share of the heap. A process may open one such
- * page early on, once its chunks cover about as much, though its children may not. */
+/* The unused parts of huge pages stay below this share of the heap, and a page for each of two
+ * threads. The first is opened once the heap has about as much. */
 #define BLANK_SHARE 16
-#define MIN_HEAP_BYTES (HUGE_BYTES * 5 / 8)
+#define MIN_HEAP_BYTES (HUGE_BYTES / 2)
 
 /* All relaxed: these only choose a page size, and a lost update shifts that choice by a block. */
 static struct {
@@ -37,6 +37,11 @@ bool ebb_density_may_look(void) {
 
 bool ebb_density_doubts(uint32_t band) {
     return load_count(&density.bands[band].doubts) > 0;
+}
+
+bool ebb_density_was_filled(uint32_t band) {
+    return band == NO_BAND ||
+           atomic_load_explicit(&density.bands[band].was_filled, memory_order_relaxed);
 }
 
 size_t ebb_density_credit(uint32_t band) {
@@ -104,15 +109,19 @@ enum purpose ebb_density_purpose(uint32_t band) {
                : PURPOSE_DOUBTFUL;
 }
 
+bool ebb_density_is_frugal(void) {
+    return is_child() && ebb_usage_own_bytes() < BLANK_SHARE * HUGE_BYTES;
+}
+
 bool ebb_density_allows_blank(size_t block_size) {
     const size_t own = ebb_usage_own_bytes() + block_size;
-    return own >= (is_child() ? BLANK_SHARE * HUGE_BYTES : MIN_HEAP_BYTES) &&
-           gauge(GAUGE_BLANK) <= (own + 2 * HUGE_BYTES) / BLANK_SHARE + block_size / 2;
+    return own >= MIN_HEAP_BYTES && !ebb_density_is_frugal() &&
+           gauge(GAUGE_BLANK) <= HUGE_BYTES + own / BLANK_SHARE;
 }
 
 /* Where nothing can be learnt, calloc does as glibc's. */
 bool ebb_density_favours_clearing(uint32_t band) {
-    return atomic_load_explicit(&density.bands[band].was_filled, memory_order_relaxed) ||
+    return ebb_density_was_filled(band) ||
            atomic_load_explicit(&density.is_blind, memory_order_relaxed) || !ebb_density_may_look();
 }
 

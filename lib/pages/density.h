@@ -51,6 +51,7 @@ bool ebb_density_may_look(void);
 void ebb_density_learn(uint32_t band, enum finding finding, size_t size, size_t bytes);
 
 bool ebb_density_doubts(uint32_t band);
+bool ebb_density_was_filled(uint32_t band);
 size_t ebb_density_credit(uint32_t band);
 
 /* How many bytes of huge pages a band may have now, and that it has taken some. */
@@ -59,6 +60,10 @@ void ebb_density_spend(uint32_t band, size_t bytes);
 
 /* Whether a band's blocks are dense or doubtful at present. */
 enum purpose ebb_density_purpose(uint32_t band);
+
+/* Whether the process is a child of fork that has yet to grow. Those come in dozens, so they make
+ * nothing resident ahead of need. */
+bool ebb_density_is_frugal(void);
 
 /* Whether to open a huge page of which a block will use only a part. */
 bool ebb_density_allows_blank(size_t block_size);

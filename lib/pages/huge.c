@@ -9,6 +9,9 @@
 /* Each range with advice of its own is a mapping to the kernel, which allows a process 65,530. */
 #define MAX_ADVISED_PAGES 4096
 
+/* For so long, a kernel that has given a huge page is taken to give more. */
+#define FINDING_MILLISECONDS 1000
+
 /* A split is tried again after a second and a quarter of the time since the hole, for a day. */
 #define MIN_MEND_MILLISECONDS 1000
 #define MEND_SHARE 4
@@ -37,24 +40,34 @@ void ebb_huge_reset_in_child(void) {
     atomic_store_explicit(&forks_at_birth, generation() - 1, memory_order_relaxed);
 }
 
-struct extent ebb_huge_open(struct region *region, struct extent range, bool may_last) {
+bool ebb_huge_open(struct region *region, struct extent range, bool may_last) {
     const bool lasts = may_last && load_count(&advised_pages) < MAX_ADVISED_PAGES;
     ebb_os_advise_huge(range.start, range.size, true);
     EACH_HUGE_PAGE (page, region, range.start, range.size) {
         page->backed_in = generation();
         page->is_advised = lasts;
     }
-    if (!lasts)
-        return range;
-    ebb_add_shared(&advised_pages, range.size / HUGE_BYTES);
-    return (struct extent){0};
+    if (lasts)
+        ebb_add_shared(&advised_pages, range.size / HUGE_BYTES);
+    return lasts;
 }
 
 void ebb_huge_fault_in(struct extent range) {
-    if (range.size == 0)
-        return;
     ebb_os_populate(range.start, range.size, HUGE_BYTES);
     ebb_os_advise_huge(range.start, range.size, false);
+}
+
+void ebb_huge_make_up_for(struct extent range) {
+    /* Relaxed: a stale finding costs or saves some faults. */
+    static _Atomic uint32_t found_at;
+    if (is_recent(&found_at, FINDING_MILLISECONDS))
+        return;
+    /* The second page comes with the first only on a huge page. */
+    ebb_os_populate(range.start, PAGE_BYTES, PAGE_BYTES);
+    if (ebb_os_count_untouched(&(char *){range.start + PAGE_BYTES}, 1, 1) == 1)
+        ebb_os_populate(range.start, min_size(range.size, MAX_RUN_BYTES), SIZE_MAX);
+    else
+        set_stamp(&found_at);
 }
 
 static void withdraw_advice(struct huge_page *page, struct extent *unadvised) {

@@ -19,13 +19,17 @@
 #include "pages/region.h"
 #include "pages/sweep.h"
 
-/* Asks for huge pages on committed ones that hold nothing. Returns what is left for
- * ebb_huge_fault_in, which is nothing if the advice is to last. */
-struct extent ebb_huge_open(struct region *region, struct extent range, bool may_last);
+/* Asks for huge pages on committed ones that hold nothing. Returns whether the advice is to last,
+ * or else ebb_huge_fault_in must follow. */
+bool ebb_huge_open(struct region *region, struct extent range, bool may_last);
 
 /* For the holder of a run in the range, with no lock held: the kernel may have to compact memory.
  * Where it has no huge page, this still saves a fault for each small one. */
 void ebb_huge_fault_in(struct extent range);
+
+/* The same where the advice lasts and the block is likely to be filled. It does nothing unless the
+ * kernel turns out to give no huge pages. */
+void ebb_huge_make_up_for(struct extent range);
 
 /* What must precede a purge, or the pinning of a block. */
 struct breakup {

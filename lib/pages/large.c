@@ -134,6 +134,8 @@ static void choose_pages(struct run *block, size_t fresh, const struct request *
     if (offer >= fresh) {
         advise(block, ADVICE_HUGE);
         ebb_density_spend(request->band, fresh);
+        if (fresh == block->size && fresh > HUGE_BYTES && ebb_density_was_filled(request->band))
+            ebb_huge_make_up_for((struct extent){block->start, fresh});
     } else if (block->advice == ADVICE_HUGE || !option_is_on(OPTION_HUGE_PAGES) ||
                ebb_density_doubts(request->band)) {
         advise(block, ADVICE_SMALL);

@@ -63,6 +63,7 @@ size_t ebb_ledger_claim(struct ledger *ledger, const struct run *run, struct req
     }
     add_count(&ledger->idle, -idle * PAGE_BYTES);
     add_count(&ledger->used, run->size);
+    add_count(&ledger->buffers, run->is_for_chunk ? 0 : run->size);
     add_blank(ledger, written - idle);
     return run->size - written * PAGE_BYTES;
 }
@@ -82,6 +83,7 @@ void ebb_ledger_release(struct ledger *ledger, const struct run *run) {
     uint64_t absent = run->absent;
     add_count(&ledger->idle, run->size - pages_in(absent) * PAGE_BYTES);
     add_count(&ledger->used, -run->size);
+    add_count(&ledger->buffers, run->is_for_chunk ? 0 : -run->size);
     add_blank(ledger, run->is_unused ? run->size / PAGE_BYTES - pages_in(absent) : 0);
     for (struct walk walk = walk_over(run->region, run->start, run->size); walk_next(&walk);) {
         struct group *const group = walk.group;

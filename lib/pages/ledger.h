@@ -29,6 +29,7 @@ struct ledger {
     struct list lists[IDLE_LISTS];
     /* Bytes. Relaxed reads without the lock serve statistics and heuristics. */
     _Atomic size_t used, idle, blank;
+    _Atomic size_t buffers; /* of the used ones, those that are not for chunks */
 };
 
 static inline bool is_untouched(const struct huge_page *page) {

@@ -47,8 +47,10 @@ bool ebb_pages_release(uint32_t shard, struct sweep *sweep, uint32_t min_age, bo
 
 /* survey.c */
 
-/* The bytes of all heaps that are free but resident. It takes no lock. */
+/* The bytes of all heaps that are free but resident, and those in runs for blocks. They take no
+ * lock. */
 size_t ebb_pages_idle_bytes(void);
+size_t ebb_pages_buffer_bytes(void);
 
 struct page_totals {
     size_t used, idle, free_runs, free_bytes, largest_free, coalesces;

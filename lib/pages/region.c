@@ -10,8 +10,8 @@
 /* Small regions first, so that a small process costs little. */
 #define MIN_REGION_BYTES (4 * MIB)
 
-/* Under a limit on addresses, all heaps together reserve at most this share of it ahead of need.
- * The rest is left to the program's own mappings. */
+/* Under a limit on addresses, the heaps of each kind reserve at most this share of it ahead of
+ * need. The rest is left to the program's own mappings. */
 #define LIMITED_SHARE 32
 
 /* Committing runs an eighth ahead of need, which saves calls. More would be faulted in under
@@ -94,11 +94,11 @@ static size_t ample_size(size_t reserved, size_t least) {
     const size_t ample =
         power_of_two_above(clamp_size(max_size(reserved, least > HUGE_BYTES ? 4 * least : 0),
                                       MIN_REGION_BYTES, MAX_REGION_BYTES));
-    const size_t heaps = (size_t)shard_count() * HEAP_KINDS;
     /* A sandbox may kill for the question, so there the heap's own size stands in for a limit. */
     const size_t limit = option_is_on(OPTION_SANDBOX) ? gauge(GAUGE_MAPPED) * LIMITED_SHARE / 4
                                                       : ebb_os_address_limit();
-    return clamp_size(ample, least, least + align_down(limit / LIMITED_SHARE / heaps, HUGE_BYTES));
+    return clamp_size(ample, least,
+                      least + align_down(limit / LIMITED_SHARE / shard_count(), HUGE_BYTES));
 }
 
 struct region *ebb_region_create(struct regions *regions, size_t least) {
@@ -129,7 +129,7 @@ struct region *ebb_region_create(struct regions *regions, size_t least) {
 static void set_committed(struct regions *regions, struct region *region, const char *start,
                           size_t size, bool is_committed) {
     size_t change = 0; /* in huge pages, perhaps negated */
-    EACH_HUGE_PAGE(page, region, start, size) {
+    EACH_HUGE_PAGE (page, region, start, size) {
         if (page->is_committed == is_committed)
             continue;
         page->region = region;

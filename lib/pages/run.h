@@ -70,6 +70,7 @@ struct run {
     struct run *before, *after;
     uint32_t freed_at; /* of a large block; guarded by the large lock */
     uint8_t advice;    /* what large.c has asked of the kernel for a large block; the holder's */
+    bool is_for_chunk; /* guarded by the lock */
     bool is_unused;    /* a run for a chunk that has had no use before; the holder's */
 };
 
@@ -112,6 +113,7 @@ struct request {
     /* Set on success: outside this range the block reads as zeros. */
     size_t dirty_from, dirty_to;
     struct extent opened; /* huge pages that the pages layer has yet to fault in */
+    bool advice_lasts;
     /* Set on failure, if the reason was the want of may_grow, or `limit`. */
     bool declined, hit_limit;
 };

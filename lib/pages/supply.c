@@ -60,7 +60,8 @@ static void drop_page_tables(struct page_heap *heap, struct region *region, stru
 static void open_huge_pages(struct page_heap *heap, const struct run *run, struct request *request,
                             struct extent range) {
     ebb_density_spend(request->band, range.size);
-    request->opened = ebb_huge_open(run->region, range, request->size >= BIG_BLOCK_BYTES);
+    request->opened = range;
+    request->advice_lasts = ebb_huge_open(run->region, range, request->size >= BIG_BLOCK_BYTES);
     EACH_HUGE_PAGE (page, run->region, range.start, range.size)
         ebb_ledger_fill(&heap->ledger, page);
     /* The free runs beside it may have become warm. */
@@ -71,6 +72,13 @@ static void open_huge_pages(struct page_heap *heap, const struct run *run, struc
             ebb_fit_insert(&heap->runs, neighbours[i]);
         }
     }
+}
+
+static void finish_opening(const struct request *request) {
+    if (request->opened.size > 0 && !request->advice_lasts)
+        ebb_huge_fault_in(request->opened);
+    else if (request->opened.size > 0 && ebb_density_was_filled(request->band))
+        ebb_huge_make_up_for(request->opened);
 }
 
 /* Commits and charges the fresh pages of a run that the ledger has yet to hear of. */
@@ -137,6 +145,7 @@ static struct run *carve(struct fit fit, size_t size, struct request *request) {
     run->sample = NULL;
     run->is_over_aligned = request->alignment > PAGE_BYTES;
     run->purpose = request->purpose;
+    run->is_for_chunk = request->for_chunk;
     run->offset = offset_for(run, request);
     run->absent =
         request->for_chunk && fit.fresh > 0 ? ebb_ledger_fresh_mask(region, run->start, size) : 0;
@@ -224,7 +233,7 @@ struct run *ebb_pages_take_block(struct request *request) {
         ebb_pool_stock(&heap_of(run)->runs.descriptors, run->size / DESCRIPTOR_SHARE);
     }
     heap_unlock(heap_of(run));
-    ebb_huge_fault_in(request->opened);
+    finish_opening(request);
     return run;
 }
 
@@ -256,7 +265,7 @@ size_t ebb_pages_take_chunks(struct request *request, size_t count, struct list 
         run = suits ? carve(fit, more.size, &more) : NULL;
     }
     heap_unlock(heap);
-    ebb_huge_fault_in(request->opened);
+    finish_opening(request);
     return taken;
 }
 
@@ -342,6 +351,6 @@ bool ebb_pages_resize(struct run *run, struct request *request) {
     const bool done =
         request->size < run->size ? shrink(heap, run, request->size) : grow(heap, run, request);
     heap_unlock(heap);
-    ebb_huge_fault_in(request->opened);
+    finish_opening(request);
     return done;
 }

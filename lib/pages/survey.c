@@ -9,6 +9,13 @@ size_t ebb_pages_idle_bytes(void) {
     return bytes;
 }
 
+size_t ebb_pages_buffer_bytes(void) {
+    size_t bytes = 0;
+    for (uint32_t number = 0; number < heap_count(); number++)
+        bytes += load_count(&heap_number(number)->ledger.buffers);
+    return bytes;
+}
+
 struct page_totals ebb_pages_totals(void) {
     struct page_totals totals = {0};
     for (uint32_t number = 0; number < heap_count(); number++) {

@@ -192,7 +192,9 @@ static bool sweep_list(struct page_heap *heap, enum idle_list list, struct sweep
         }
         const struct range range =
             find_range(page, sweep->pass ? page->swept_to : 0, sweep->min_age);
-        if (range.end == 0) {
+        /* A free huge page is left whole until all of it is old. */
+        if (range.end == 0 || (list == IDLE_WHOLE_HUGE && sweep->min_age > 0 &&
+                               range.end - range.first < HUGE_PAGES)) {
             put_away(heap, page, sweep);
             continue;
         }

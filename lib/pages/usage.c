@@ -137,7 +137,7 @@ size_t ebb_usage_note_live(size_t bytes) {
 void ebb_usage_note_reuse(size_t bytes, uint32_t stamp) {
     const uint32_t age = age_of(stamp);
     /* Reuse just before the purge counts too: the next wave may come a little later. */
-    if (stamp == 0 || age <= atomic_load_explicit(&ebb_usage.delay, memory_order_relaxed) / 3 * 2 ||
+    if (stamp == 0 || age <= option(OPTION_DECAY) / 3 * 2 ||
         age / MAX_DELAY_FACTOR >= option(OPTION_DECAY))
         return;
     tally(COUNT_ATOMIC);

@@ -1,5 +1,6 @@
 #include "reclaim/retention.h"
 
+#include "pages/pages.h"
 #include "pages/usage.h"
 
 #define DEFAULT_DECAY_MILLISECONDS 1000
@@ -36,8 +37,10 @@
  * small pages that is a few percent of its time. */
 #define BEARABLE_RATE (32 * KIB)
 
-/* Above the soft limit, a working set of this share of it is kept. */
+/* Above the soft limit, a working set of this share of it is kept. Buffers need gaps between them,
+ * so it may grow by as much as those take, up to the second share. */
 #define WORKING_SET_SHARE 16
+#define MAX_WORKING_SET_SHARE 10
 #define MIN_WORKING_SET (2 * MIB)
 
 /* Holes are worth making for this share of what is in use: at a tick, and in a free. */
@@ -144,6 +147,11 @@ static void learn(void) {
     set_stamp(&need.cooled_at);
 }
 
+static size_t working_set(void) {
+    const size_t bytes = soft_limit() / WORKING_SET_SHARE + ebb_pages_buffer_bytes();
+    return max_size(min_size(bytes, soft_limit() / MAX_WORKING_SET_SHARE), MIN_WORKING_SET);
+}
+
 size_t ebb_retention_keep(bool by_need, bool is_pressed) {
     learn();
     /* Doing a big thing twice is no sign of a third time. */
@@ -152,8 +160,7 @@ size_t ebb_retention_keep(bool by_need, bool is_pressed) {
     const size_t wished =
         load_count(&need.wishes[WISH_THRESHOLD]) + load_count(&need.wishes[WISH_PAD]);
     return min_size(max_size(by_need && option(OPTION_DECAY) > 0 ? needed : 0, wished),
-                    is_pressed ? max_size(soft_limit() / WORKING_SET_SHARE, MIN_WORKING_SET)
-                               : SIZE_MAX);
+                    is_pressed ? working_set() : SIZE_MAX);
 }
 
 size_t ebb_retention_margin(size_t in_use) {
