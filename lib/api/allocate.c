@@ -91,7 +91,10 @@ void *ebb_persist(void *(*attempt)(struct request *request, void *context), stru
     return result;
 }
 
+enum intent { FOR_USE, FOR_ZEROS, FOR_GROWTH };
+
 struct order {
+    enum intent intent;
     struct cache *cache;
     uint32_t class;
     size_t moved;
@@ -116,8 +119,8 @@ static void *allocate_small(struct order *order, size_t size, size_t alignment) 
     return block ? hand_out(ebb_secret, block, BIN_OFFSET((size_t)order->class)) : NULL;
 }
 
-static struct run *allocate_run(struct order *order, size_t size, size_t alignment, bool zeros,
-                                bool sampled) {
+static struct run *allocate_run(struct order *order, size_t size, size_t alignment, bool sampled) {
+    const bool zeros = order->intent == FOR_ZEROS;
     /* A block that is aligned to a page may get a guard page, where no tag could be read. */
     const bool is_paged = alignment > CACHE_LINE;
     const uint8_t band = band_of(max_size(size, MIN_RUN_BYTES), zeros || is_paged);
@@ -130,7 +133,8 @@ static struct run *allocate_run(struct order *order, size_t size, size_t alignme
                                   is_paged ? PURPOSE_PINNABLE : (uint8_t)ebb_density_purpose(band),
                               .band = band,
                               .for_bin = !sampled && size <= MAX_BINNED_BYTES && !is_paged,
-                              .for_zeros = zeros};
+                              .for_zeros = zeros,
+                              .for_growth = order->intent == FOR_GROWTH};
     request.slack = request.size - size;
     struct run *const run = ebb_persist(attempt_run, &request, order, true);
     if (!run)
@@ -147,12 +151,12 @@ static struct run *allocate_run(struct order *order, size_t size, size_t alignme
     return run;
 }
 
-static COLD void *allocate_sampled(struct order *order, size_t size, size_t alignment, bool zeros,
+static COLD void *allocate_sampled(struct order *order, size_t size, size_t alignment,
                                    const void *caller) {
     /* nallocx has promised the whole of the size's class. */
     const size_t whole = size <= MAX_SMALL_BYTES ? ebb_classes[class_of_size(size)].size : size;
     if (alignment > sizeof(struct prefix) || whole > MAX_SMALL_BYTES - sizeof(struct prefix)) {
-        struct run *const run = allocate_run(order, whole, alignment, zeros, true);
+        struct run *const run = allocate_run(order, whole, alignment, true);
         if (run)
             run->sample = ebb_sample(size, caller);
         return run ? run_block(run) : NULL;
@@ -162,7 +166,7 @@ static COLD void *allocate_sampled(struct order *order, size_t size, size_t alig
         return NULL;
     *prefix = (struct prefix){ebb_sample(size, caller), ~tag_by_map(prefix)};
     ebb_stats_count_prefix(true);
-    return zeros ? memset(prefix + 1, 0, size) : prefix + 1;
+    return order->intent == FOR_ZEROS ? memset(prefix + 1, 0, size) : prefix + 1;
 }
 
 static COLD void *allocate_beside_fork(size_t size, size_t alignment) {
@@ -174,7 +178,7 @@ static COLD void *allocate_beside_fork(size_t size, size_t alignment) {
 
 enum sampling { SAMPLE_IF_DUE, SAMPLE_NOW };
 
-static void *allocate(size_t size, size_t alignment, bool zeros, enum sampling sampling,
+static void *allocate(size_t size, size_t alignment, enum intent intent, enum sampling sampling,
                       const void *caller) {
     if (UNLIKELY(size > MAX_BLOCK_BYTES || alignment > MAX_BLOCK_BYTES)) {
         errno = ENOMEM;
@@ -188,13 +192,13 @@ static void *allocate(size_t size, size_t alignment, bool zeros, enum sampling s
     gate_pass *const pass = gate_enter();
     if (UNLIKELY(!pass))
         return allocate_beside_fork(size, alignment);
-    struct order order = {.cache = ebb_call_begin()};
+    struct order order = {.intent = intent, .cache = ebb_call_begin()};
     if (sampling == SAMPLE_NOW || ebb_sample_is_due(size)) {
-        block = allocate_sampled(&order, size, alignment, zeros, caller);
+        block = allocate_sampled(&order, size, alignment, caller);
     } else if (size <= MAX_SMALL_BYTES && alignment <= UNIT_BYTES) {
         block = allocate_small(&order, size, alignment);
     } else {
-        const struct run *const run = allocate_run(&order, size, alignment, zeros, false);
+        const struct run *const run = allocate_run(&order, size, alignment, false);
         block = run ? run_block(run) : NULL;
     }
     ebb_call_end(caller, order.moved);
@@ -205,12 +209,16 @@ static void *allocate(size_t size, size_t alignment, bool zeros, enum sampling s
 }
 
 static NOINLINE void *allocate_slowly(size_t size, size_t alignment, const void *caller) {
-    return allocate(size, alignment, false, SAMPLE_IF_DUE, caller);
+    return allocate(size, alignment, FOR_USE, SAMPLE_IF_DUE, caller);
 }
 
 /* Only for sizes above the classes: calloc clears small blocks itself. */
 void *ebb_allocate_zeros(size_t size, const void *caller) {
-    return allocate(size, MIN_ALIGNMENT, true, SAMPLE_IF_DUE, caller);
+    return allocate(size, MIN_ALIGNMENT, FOR_ZEROS, SAMPLE_IF_DUE, caller);
+}
+
+void *ebb_allocate_growing(size_t size, const void *caller) {
+    return allocate(size, MIN_ALIGNMENT, FOR_GROWTH, SAMPLE_IF_DUE, caller);
 }
 
 static void *attend_inside_gate(size_t size, uint32_t class, void *block, size_t alignment,
@@ -228,7 +236,7 @@ static void *attend_inside_gate(size_t size, uint32_t class, void *block, size_t
     if (!ebb_sample_is_due(size))
         return block;
     ebb_free_slowly(block);
-    return allocate(size, alignment, false, SAMPLE_NOW, caller);
+    return allocate(size, alignment, FOR_USE, SAMPLE_NOW, caller);
 }
 
 static NOINLINE void *attend_fully(size_t size, uint32_t class, void *block, size_t alignment,

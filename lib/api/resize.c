@@ -81,7 +81,9 @@ static NOINLINE void *move(void *block, size_t usable, size_t size, void *const 
                            const void *caller) {
     const int saved_errno = errno;
     void *const moved = popped ? ebb_attend(size, *popped, MIN_ALIGNMENT, caller)
-                               : fast_allocate(size, MIN_ALIGNMENT, caller);
+                        : size > max_size(usable, MAX_BINNED_BYTES)
+                            ? ebb_allocate_growing(size, caller)
+                            : fast_allocate(size, MIN_ALIGNMENT, caller);
     if (UNLIKELY(!moved) && size <= usable)
         errno = saved_errno;
     if (UNLIKELY(!moved))

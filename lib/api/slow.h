@@ -17,6 +17,7 @@
 typedef void *slow_allocator(size_t size, size_t alignment, const void *caller);
 slow_allocator ebb_allocate;
 void *ebb_allocate_zeros(size_t size, const void *caller);
+void *ebb_allocate_growing(size_t size, const void *caller);
 
 /* Deals with the attention flags after a pop, and returns that block or another. */
 typedef void *slow_attendant(size_t size, void *block, size_t alignment, const void *caller);

@@ -208,23 +208,33 @@ static bool close_cache(struct cache *cache, enum handover mode, struct sweep *s
 /* Takes some caches all the way, so that none is doomed on the strength of an earlier barrier.
  * Returns false if there is no barrier. */
 static bool hand_over_batch(enum handover mode, struct cache **next, struct sweep *sweep) {
-    struct cache *doomed[CACHES_AT_ONCE];
-    size_t count = 0;
+    struct cache *doomed[CACHES_AT_ONCE], *busy[CACHES_AT_ONCE];
+    size_t count = 0, waiting = 0;
     size_t promised = 0; /* a guess at the work of emptying them */
     for (size_t i = 0; *next && i < CACHES_AT_ONCE && promised < sweep->work; i++) {
         struct cache *const cache = *next;
         *next = cache_next(cache);
         sweep_spend(sweep, COST_OF_LOOK);
-        /* An owner that holds the lock is not idle. */
-        if (mode == HANDOVER_ALL)
-            ebb_cache_visit(cache);
-        else if (!ebb_cache_is_open(cache) || !lock_try(&cache->lock, RANK_CACHE))
+        if (mode != HANDOVER_ALL && !ebb_cache_is_open(cache))
             continue;
+        /* An owner that holds the lock is not idle. It may have been preempted, so a trim waits for
+         * all such owners at once. */
+        if (!lock_try(&cache->lock, RANK_CACHE)) {
+            if (mode == HANDOVER_ALL && change_visitor(cache, NO_VISITOR, VISITOR))
+                busy[waiting++] = cache;
+            continue;
+        }
         if (close_cache(cache, mode, sweep)) {
             doomed[count++] = cache;
             promised += cache->slots_cut / 2 * COST_OF_BLOCK;
         }
         cache_leave(cache);
+    }
+    for (size_t i = 0; i < waiting; i++) {
+        ebb_cache_visit(busy[i]);
+        if (close_cache(busy[i], mode, sweep))
+            doomed[count++] = busy[i];
+        cache_leave(busy[i]);
     }
     shake();
     if (count == 0)

@@ -169,9 +169,10 @@ static struct run *take_spare_block(struct spares *spares, const struct request 
 
 struct run *ebb_spares_take_block(struct request *request) {
     struct spares *const spares = &ebb_shards[request->shard]->spares;
-    struct run *run = request->size <= MAX_SPARE_BYTES && request->alignment == PAGE_BYTES
-                          ? take_spare_block(spares, request)
-                          : NULL;
+    struct run *run =
+        request->size <= MAX_SPARE_BYTES && request->alignment == PAGE_BYTES && !request->for_growth
+            ? take_spare_block(spares, request)
+            : NULL;
     if (run) {
         request->dirty_from = 0;
         request->dirty_to = run->size;

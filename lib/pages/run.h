@@ -14,7 +14,7 @@
 #define MIN_RUN_BYTES (32 * KIB)
 
 /* Larger blocks have mappings of their own: moving them by mremap beats copying. */
-#define MAX_RUN_BYTES (32 * MIB)
+#define MAX_RUN_BYTES (32 * MIB + PAGE_BYTES)
 #define MAX_RUN_ALIGNMENT (4 * MIB)
 #define MAX_REGION_BYTES GIB
 
@@ -104,8 +104,9 @@ struct request {
     uint8_t purpose;  /* enum purpose */
     uint8_t band;     /* see density.h */
     bool for_chunk;
-    bool for_bin;   /* see central.h */
-    bool for_zeros; /* calloc's */
+    bool for_bin;    /* see central.h */
+    bool for_zeros;  /* calloc's */
+    bool for_growth; /* realloc's, for a block that may well grow again */
     /* If false, a request that would take the heap past its allowance of fresh pages fails, so
      * that the caller can first gather what caches hold. */
     bool may_grow;

@@ -1,6 +1,6 @@
 #include "reclaim/retention.h"
 
-#include "pages/pages.h"
+#include "cache/cache.h"
 #include "pages/usage.h"
 
 #define DEFAULT_DECAY_MILLISECONDS 1000
@@ -37,18 +37,20 @@
  * small pages that is a few percent of its time. */
 #define BEARABLE_RATE (32 * KIB)
 
-/* Above the soft limit, a working set of this share of it is kept. Buffers need gaps between them,
- * so it may grow by as much as those take, up to the second share. */
-#define WORKING_SET_SHARE 16
-#define MAX_WORKING_SET_SHARE 10
+/* Above the soft limit, a working set of this share of it is kept, and twice the live buffers for
+ * the gaps between them. That is within the second share, or the third if the live data alone is
+ * above. */
+#define WORKING_SET_SHARE 20
+#define FITTING_SHARE 10
+#define OVERFULL_SHARE 6
 #define MIN_WORKING_SET (2 * MIB)
 
 /* Holes are worth making for this share of what is in use: at a tick, and in a free. */
 #define TICK_HOLES_SHARE 8
 #define FREE_HOLES_SHARE 2
 
-/* The budget for caches is this much and this share of the heap, within that share of the soft
- * limit. */
+/* The budget for caches is this much and this share of the heap. It stays within that share of the
+ * soft limit, or a quarter as much above it. */
 #define BASE_BUDGET (6 * MIB)
 #define BUDGET_SHARE 8
 #define LIMITED_BUDGET_SHARE 16
@@ -148,8 +150,12 @@ static void learn(void) {
 }
 
 static size_t working_set(void) {
-    const size_t bytes = soft_limit() / WORKING_SET_SHARE + ebb_pages_buffer_bytes();
-    return max_size(min_size(bytes, soft_limit() / MAX_WORKING_SET_SHARE), MIN_WORKING_SET);
+    const size_t kept_runs = ebb_central_spares().bytes + ebb_caches_capacity(BUDGET_RUNS);
+    const size_t bytes =
+        soft_limit() / WORKING_SET_SHARE + 2 * excess(ebb_pages_buffer_bytes(), kept_runs);
+    const bool fits = excess(footprint(), ebb_pages_idle_bytes()) <= soft_limit();
+    return max_size(min_size(bytes, soft_limit() / (fits ? FITTING_SHARE : OVERFULL_SHARE)),
+                    MIN_WORKING_SET);
 }
 
 size_t ebb_retention_keep(bool by_need, bool is_pressed) {
@@ -174,7 +180,7 @@ bool ebb_retention_wants_holes(size_t pieces, size_t in_use, bool is_in_free) {
 void ebb_retention_set_budget(void) {
     const size_t budget =
         min_size(BASE_BUDGET + align_down(gauge(GAUGE_RESIDENT) / BUDGET_SHARE, MIB),
-                 soft_limit() / LIMITED_BUDGET_SHARE);
+                 soft_limit() / LIMITED_BUDGET_SHARE / (over_soft_limit() ? 4 : 1));
     if (budget != kept_budget())
         set_count(&ebb_usage.budget, budget);
 }
