@@ -102,7 +102,13 @@ static NOINLINE void *resize_any(void *block, size_t size, const void *caller) {
         return NULL;
     }
     const bool has_prefix = identity.start && identity.start != block;
-    if (!identity.run && !has_prefix && still_suits(identity.usable, size))
+    /* A sampled block is of the next class up. It stays whenever another would, or profiles would
+     * miss its kind. */
+    const size_t nominal =
+        has_prefix ? ebb_classes[map_unit(block)->class - 1].size : identity.usable;
+    if (!identity.run &&
+        (still_suits(nominal, size) ||
+         (size <= MAX_SMALL_BYTES && ebb_classes[class_of_size(size)].size == nominal)))
         return block;
     return identity.run && resize_in_place(identity.run, size, caller)
                ? run_block(identity.run)
