@@ -3,10 +3,7 @@
 #include <limits.h>
 #include <pthread.h>
 #include <sched.h>
-#include <signal.h>
 #include <stdio.h>
-#include <string.h>
-#include <sys/wait.h>
 #include <unistd.h>
 
 #include "base/fault.h"
@@ -138,20 +135,13 @@ TEST(text_reaches_a_file_through_a_small_buffer) {
     assert_int_equal(errno, EDOM);
 }
 
-static void assert_dies_saying(void (*body)(void *), const char *words) {
-    char output[256];
-    const int status = status_and_output_of_child(body, NULL, output, sizeof output);
-    assert_true(WIFSIGNALED(status) && WTERMSIG(status) == SIGABRT);
-    assert_non_null(strstr(output, words));
-}
-
 static void die(void *unused) {
     (void)unused;
     ebb_die("ebbmalloc: %s %d", "last words", 7);
 }
 
 TEST(dying_prints_a_line_and_aborts) {
-    assert_dies_saying(die, "ebbmalloc: last words 7\n");
+    assert_aborts_saying(die, NULL, "ebbmalloc: last words 7\n");
 }
 
 static struct lock lock, other_lock;
@@ -224,6 +214,6 @@ static void lock_one_rank_twice(void *unused) {
 TEST(debug_builds_catch_locks_taken_out_of_rank) {
     if (!EBB_DEBUG)
         skip_because("ranks are checked in debug builds only");
-    assert_dies_saying(lock_downwards, "assertion failed");
-    assert_dies_saying(lock_one_rank_twice, "assertion failed");
+    assert_aborts_saying(lock_downwards, NULL, "assertion failed");
+    assert_aborts_saying(lock_one_rank_twice, NULL, "assertion failed");
 }

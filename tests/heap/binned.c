@@ -26,7 +26,7 @@ TEST(the_classes_of_runs_are_the_sizes_of_spares) {
     for (size_t size = MAX_SMALL_BYTES + 1; size <= MAX_BINNED_BYTES; size++) {
         const uint32_t class = class_of_size(size);
         assert_true(is_run_class(class) && class < BINNED_CLASSES);
-        assert_int_equal(ebb_classes[class].size, ebb_spares_round(size));
+        assert_int_equal(ebb_classes[class].size + PAGE_BYTES, ebb_spares_round(size));
     }
 }
 
@@ -80,7 +80,7 @@ TEST(a_page_aligned_run_may_have_a_guard_page) {
 TEST(a_run_that_shrinks_to_a_small_size_moves) {
     actors_take_stage();
     assert_int_equal(ebb_usable_size(ebb_realloc(ebb_malloc(2 * MAX_SMALL_BYTES), MAX_SMALL_BYTES)),
-                     MAX_SMALL_BYTES);
+                     ebb_classes[class_of_size(MAX_SMALL_BYTES)].size);
 }
 
 TEST(a_thread_that_only_frees_runs_keeps_none) {
@@ -101,7 +101,9 @@ TEST(runs_keep_to_their_own_budget) {
         ebb_free(*slot);
         *slot = ebb_malloc(MAX_BINNED_BYTES - random_below(&random, 200 * KIB));
     }
-    assert_in_range(ebb_thread_cache->capacity[BUDGET_RUNS], 2 * MIB, 3 * MIB);
+    /* The total of all caches is kept in steps of 64 KiB. */
+    assert_in_range(ebb_thread_cache->capacity[BUDGET_RUNS], kept_budget() / 4,
+                    kept_budget() / 2 + 32 * KIB);
     assert_int_equal(ebb_thread_cache->capacity[BUDGET_BLOCKS], 0);
     assert_true(ebb_check());
 }
@@ -117,20 +119,20 @@ TEST(a_run_that_was_resized_in_place_does_not_return_to_its_old_bin) {
     assert_heap_drains();
 }
 
-/* A tag that stayed would send the block's next free on a search of every cache. */
+/* A tag that stayed would let a second copy of the pointer pass for a free block. */
 TEST(a_run_loses_its_tag_on_the_way_through_the_spares) {
     actors_take_stage();
     const char *const start = cache_one(SIZE);
     ebb_cache_flush_class(ebb_thread_cache, class_of_size(SIZE));
     assert_ptr_equal(ebb_malloc(SIZE), start);
-    assert_false(has_tag(start, tag_of(ebb_secret, start)));
+    assert_false(has_tag(start, tag_by_map(start)));
 }
 
 TEST(a_live_run_that_holds_its_own_tag_is_freed_without_a_report) {
     actors_take_stage();
     cache_one(SIZE);
     uint64_t *const words = ebb_malloc(SIZE);
-    words[1] = tag_of(ebb_secret, words);
+    words[1] = tag_by_map(words);
     assert_int_equal(ebb_usable_size(words), SIZE);
     ebb_free(words);
     assert_heap_drains();

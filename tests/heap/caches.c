@@ -48,38 +48,23 @@ TEST(the_last_block_freed_is_the_next_one_used) {
     assert_ptr_equal(block_new(SIZE).start, start);
 }
 
-TEST(a_small_block_that_keeps_growing_moves_twice_in_a_doubling_at_most) {
+TEST(a_small_block_that_keeps_growing_moves_once_for_each_class) {
     size_t moves = 0;
     char *block = ebb_malloc(MIN_ALIGNMENT);
     for (size_t size = MIN_ALIGNMENT; size <= MAX_SMALL_BYTES; size++) {
         const char *const before = block;
         block = ebb_realloc(block, size);
         moves += block != before;
-        assert_in_range(ebb_usable_size(block), size, min_size(2 * size, MAX_SMALL_BYTES));
+        assert_int_equal(ebb_usable_size(block), ebb_classes[class_of_size(size)].size);
     }
-    assert_in_range(moves, 1, 2 * highest_bit(MAX_SMALL_BYTES / MIN_ALIGNMENT));
+    assert_int_equal(moves, PROGRAM_CLASSES - 1);
 }
 
-TEST(slack_is_not_worth_a_trim_at_the_limit) {
-    actors_take_stage();
-    configure("limit=4M");
-    void *const block = ebb_malloc(KIB);
-    void *const snug = ebb_malloc(KIB + 1);
-    assert_non_null(ebb_malloc(KIB + 1)); /* keeps that chunk in use */
-    while (ebb_malloc(KIB + KIB / 2))
-        continue;
-    ebb_free(snug);
-    const uint64_t hits = heap_stats().limit_hits;
-    assert_ptr_equal(ebb_realloc(block, KIB + 1), snug);
-    assert_int_equal(heap_stats().limit_hits, hits);
-}
-
-TEST(a_small_block_that_doubles_gets_no_slack) {
-    void *block = NULL;
-    for (size_t size = MIN_ALIGNMENT; size <= MAX_SMALL_BYTES; size *= 2) {
-        block = ebb_realloc(block, size);
-        assert_int_equal(ebb_usable_size(block), size);
-    }
+TEST(a_small_block_that_shrinks_stays_while_it_is_within_an_eighth) {
+    char *const block = ebb_malloc(2 * KIB);
+    assert_ptr_equal(ebb_realloc(block, 2 * KIB - 2 * KIB / 10), block);
+    assert_int_equal(ebb_usable_size(ebb_realloc(block, 2 * KIB - 2 * KIB / 8)),
+                     2 * KIB - 2 * KIB / 8);
 }
 
 TEST(a_bin_deepens_until_it_covers_a_swing_and_shrinks_when_unused) {
@@ -163,7 +148,7 @@ TEST(a_busy_thread_borrows_what_open_caches_leave_unclaimed) {
         swing(1, SIZE);
     }
     swing_every_class(ebb_thread_cache, MIB);
-    assert_in_range(checked_capacity(ebb_thread_cache), 2 * MIB, 5 * MIB);
+    assert_in_range(checked_capacity(ebb_thread_cache), kept_budget() / 2, kept_budget());
 }
 
 TEST(blocks_freed_elsewhere_go_home_in_batches) {
@@ -185,7 +170,7 @@ TEST(blocks_freed_elsewhere_go_home_in_batches) {
  * whether its next allocation is that block. */
 static bool reuses_foreign_block(size_t makers) {
     actors_take_stage();
-    configure("shards=6");
+    use_shards(6);
     for (size_t i = 0; i < 200; i++) {
         act_as(2 + i % makers);
         blocks[i] = block_new(SIZE);
@@ -296,6 +281,41 @@ TEST(threads_spread_over_the_shards_and_a_newcomer_fills_the_gap) {
     actor_exit();
     assert_int_equal(ebb_registry_threads(), ACTORS - 1);
     assert_true(ebb_call_begin() == last && last->home == home);
+}
+
+/* Six threads in the first three shards. The last is left acting, and its cache is returned. */
+static const struct cache *fill_first_shards(const char *options) {
+    actors_take_stage();
+    configure(options);
+    for (size_t actor = 0; actor < ACTORS; actor++) {
+        act_as(actor);
+        blocks[actor] = block_new(SIZE);
+    }
+    assert_int_equal(shard_count(), FIRST_SHARDS);
+    return ebb_thread_cache;
+}
+
+TEST(one_thread_of_a_crowded_shard_moves_to_a_new_one) {
+    const struct cache *const cache = fill_first_shards("shards=4");
+    const uint8_t home = cache->home;
+    const uint32_t threads = ebb_registry_threads_at(home);
+    crowd_shard(home);
+    blocks[ACTORS] = block_new(MIB);
+    assert_true(cache->home == FIRST_SHARDS && ebb_registry_threads_at(home) == threads - 1);
+    assert_false(ebb_shard_is_crowded(home));
+    assert_int_equal(ebb_registry_threads(), ACTORS);
+    blocks_free(blocks, ACTORS + 1);
+    assert_heap_drains();
+}
+
+TEST(a_crowded_thread_stays_in_the_open_shards_if_no_other_can_be_mapped) {
+    const struct cache *const cache = fill_first_shards("shards=4");
+    crowd_shard(cache->home);
+    machine_refuse(SYSTEM_MAP);
+    ebb_call_end(cache, 0);
+    assert_true(machine_refusals() > 0 && shard_count() == FIRST_SHARDS);
+    assert_true(cache->home < FIRST_SHARDS);
+    assert_heap_holds(blocks, ACTORS);
 }
 
 TEST(a_thread_that_cannot_get_a_cache_does_without) {

@@ -20,12 +20,24 @@
 /* In the order in which they were handed out. */
 static void *blocks[MAX_BLOCKS];
 
+static size_t refill_at(uint8_t shard, struct refill *refill) {
+    struct request request = {.shard = shard, .may_grow = true};
+    const size_t count = ebb_central_refill(refill, &request);
+    return count == 0 && ebb_central_fetch(refill, &request) ? ebb_central_refill(refill, &request)
+                                                             : count;
+}
+
+/* The block keeps its tag. */
 static void *take_one(uint8_t shard, uint32_t class) {
     void *block = NULL;
-    struct refill refill = {.class = class, .slots = &block, .count = 1};
     assert_int_equal(
-        ebb_central_refill(&refill, &(struct request){.shard = shard, .may_grow = true}), 1);
+        refill_at(shard, &(struct refill){.class = class, .slots = &block, .count = 1}), 1);
     return block;
+}
+
+static void give_one(uint32_t class, void *block) {
+    set_tag(block, tag_by_map(block));
+    ebb_central_dissolve(class, &block, 1);
 }
 
 static void flush_spares(void) {
@@ -33,17 +45,16 @@ static void flush_spares(void) {
         ebb_spares_flush(shard, &(struct sweep){0});
 }
 
-static size_t spare_bytes(void) {
-    size_t bytes = 0;
-    for (uint32_t shard = 0; shard < shard_count(); shard++)
-        bytes += ebb_central_holdings(shard).spare;
-    return bytes;
-}
-
 static void begin(void) {
     actors_take_stage();
     configure("huge_pages=off");
-    ebb_shards_open(2);
+    use_shards(3);
+}
+
+/* So that its share of the budget holds the largest spare. */
+static void begin_with_one_shard(void) {
+    actors_take_stage();
+    configure("huge_pages=off");
 }
 
 static void fill_chunks(size_t chunks) {
@@ -57,7 +68,7 @@ static void fill_chunks(size_t chunks) {
 /* Frees the last `count` blocks of one of those chunks. */
 static void thin_out(size_t chunk, size_t count) {
     for (size_t i = (chunk + 1) * PER_CHUNK - count; i < (chunk + 1) * PER_CHUNK; i++)
-        ebb_central_dissolve(CLASS, &(void *){blocks[i]}, 1);
+        give_one(CLASS, blocks[i]);
 }
 
 static struct chunk *chunk_number(size_t chunk) {
@@ -65,12 +76,20 @@ static struct chunk *chunk_number(size_t chunk) {
 }
 
 TEST(a_refill_is_in_address_order_with_the_first_block_on_top) {
-    begin();
+    fill_chunks(1);
+    thin_out(0, PER_CHUNK - 1);
     struct refill refill = {.class = CLASS, .slots = blocks, .count = PER_CHUNK / 2};
-    assert_int_equal(ebb_central_refill(&refill, &(struct request){0}), refill.count);
+    assert_int_equal(refill_at(0, &refill), refill.count);
     for (size_t i = 1; i < refill.count; i++)
         assert_ptr_equal(blocks[i - 1], (char *)blocks[i] + SIZE);
-    assert_int_equal(ebb_central_totals(CLASS).free_blocks, PER_CHUNK - refill.count);
+    assert_int_equal(ebb_central_totals(CLASS).free_blocks, PER_CHUNK - 1 - refill.count);
+}
+
+TEST(a_refill_touches_few_fresh_pages_ahead_of_the_program) {
+    begin();
+    struct refill refill = {.class = CLASS, .slots = blocks, .count = 4 * PER_CHUNK};
+    assert_in_range(refill_at(0, &refill), 1, 2 * PAGE_BYTES / SIZE);
+    assert_in_range(gauge(GAUGE_RESIDENT), PAGE_BYTES, 2 * PAGE_BYTES);
 }
 
 TEST(refills_take_from_the_fullest_chunk) {
@@ -98,9 +117,9 @@ TEST(the_bitmaps_notice_a_second_free_even_after_the_chunk_has_gone) {
     fill_chunks(2);
     thin_out(0, 1);
     thin_out(1, PER_CHUNK);
-    assert_true(!ebb_central_is_free(blocks[0]) && !ebb_freed_twice);
+    assert_true(!ebb_central_is_free(blocks[0], true) && !ebb_freed_twice);
     for (size_t i = PER_CHUNK - 1; i <= PER_CHUNK; i++) {
-        assert_true(ebb_central_is_free(blocks[i]));
+        assert_true(ebb_central_is_free(blocks[i], true));
         ebb_central_dissolve(CLASS, &(void *){blocks[i]}, 1);
         assert_ptr_equal(atomic_exchange(&ebb_freed_twice, NULL), blocks[i]);
     }
@@ -146,7 +165,7 @@ TEST(queues_are_short_and_drain_into_their_chunks) {
     assert_int_equal(ebb_central_totals(CLASS).free_blocks, 0);
     ebb_central_drain_class(CLASS);
     for (size_t i = 0; i < sent; i++)
-        assert_true(ebb_central_is_free(blocks[i]));
+        assert_true(ebb_central_is_free(blocks[i], true));
     assert_int_equal(ebb_central_totals(BATCH_CLASS).chunks, 0);
     assert_true(sent > 0 && ebb_central_has_room(0, CLASS) && ebb_check());
 }
@@ -173,7 +192,7 @@ TEST(draining_a_class_waits_for_a_pop_that_is_detaching_the_batches) {
     ebb_queue_push(&central->queue, batch);
     lock_release(&central->lock, RANK_CLASS);
     pthread_join(thread, NULL);
-    assert_true(ebb_central_is_free(blocks[0]));
+    assert_true(ebb_central_is_free(blocks[0], true));
 }
 
 /* Shard 0 fills chunks, and keeps one block of each. Shard 1 then needs half as many blocks. */
@@ -235,12 +254,12 @@ TEST(an_empty_chunk_serves_another_class) {
     fill_chunks(1);
     const struct run *const run = chunk_number(0)->run;
     thin_out(0, PER_CHUNK);
-    assert_true(spare_bytes() >= run->size);
+    assert_true(ebb_central_spares().bytes >= run->size);
     assert_ptr_equal(map_chunk(take_one(0, 0))->run, run);
 }
 
 static struct run *take_block(size_t size) {
-    struct request request = {.size = size, .alignment = PAGE_BYTES, .shard = 1, .may_grow = true};
+    struct request request = {.size = size, .alignment = PAGE_BYTES, .may_grow = true};
     struct run *const run = ebb_spares_take_block(&request);
     assert_true(run && run->use == RUN_BLOCK);
     assert_in_range(run->size, size, size + size / 2);
@@ -248,15 +267,15 @@ static struct run *take_block(size_t size) {
 }
 
 TEST(every_size_of_spare_is_found_again) {
-    begin();
-    for (size_t size = MIN_RUN_BYTES; size <= MAX_SPARE_BYTES; size += PAGE_BYTES) {
+    begin_with_one_shard();
+    for (size_t size = MIN_RUN_BYTES; size < MAX_SPARE_BYTES; size += PAGE_BYTES) {
         const size_t rounded = ebb_spares_round(size);
-        assert_in_range(rounded, size, size + size / 8);
-        assert_int_equal(ebb_spares_round(rounded), rounded);
+        assert_in_range(rounded - PAGE_BYTES, size, size + size / 8);
+        assert_int_equal(ebb_spares_round(rounded - PAGE_BYTES), rounded);
         struct run *const run = take_block(rounded);
         assert_true(ebb_spares_give_block(run));
         assert_false(ebb_spares_give_block(run));
-        assert_int_equal(spare_bytes(), rounded);
+        assert_int_equal(ebb_central_spares().bytes, rounded);
         assert_ptr_equal(take_block(rounded), run);
         ebb_spares_give_block(run);
         flush_spares();
@@ -266,12 +285,12 @@ TEST(every_size_of_spare_is_found_again) {
 
 TEST(spares_are_bounded) {
     struct run *runs[256];
-    begin();
+    begin_with_one_shard();
     for (size_t i = 0; i < COUNT_OF(runs); i++)
         runs[i] = take_block(MAX_SPARE_BYTES);
     for (size_t i = 0; i < COUNT_OF(runs); i++)
         ebb_spares_give_block(runs[i]);
-    assert_in_range(spare_bytes(), 1, COUNT_OF(runs) * MAX_SPARE_BYTES / 4);
+    assert_in_range(ebb_central_spares().bytes, 1, COUNT_OF(runs) * MAX_SPARE_BYTES / 4);
 }
 
 static bool sweep_chunks_after(uint32_t milliseconds) {
@@ -280,7 +299,7 @@ static bool sweep_chunks_after(uint32_t milliseconds) {
                           .pass = ++pass,
                           .goal = SIZE_MAX,
                           .work = SIZE_MAX,
-                          .reach = REACH_WORTHWHILE};
+                          .reach = REACH_HUGE_PAGES};
     machine_pass_time(milliseconds);
     ebb_reclaim_read_clock();
     for (uint32_t class = 0; class < CLASSES; class ++)
@@ -314,14 +333,39 @@ TEST(old_free_pages_leave_a_chunk_that_is_in_use) {
     assert_true(ebb_check());
 }
 
+/* As after a second free, by way of which the block has been handed out again. */
+static char *make_live_behind_the_bitmaps_back(void) {
+    char *const block = blocks[PER_CHUNK - 1];
+    unpoison(block, SIZE);
+    return memset(block, 1, SIZE);
+}
+
+TEST(no_hole_is_made_where_a_block_has_lost_its_tag) {
+    leave_one_survivor();
+    const char *const block = make_live_behind_the_bitmaps_back();
+    sweep_chunks_after(1000);
+    assert_ptr_equal(atomic_exchange(&ebb_lost_its_tag, NULL), block);
+    assert_null(memchr(block, 0, SIZE));
+}
+
+TEST(a_chunk_is_not_released_while_a_block_has_lost_its_tag) {
+    const struct run *const run = leave_one_survivor();
+    const char *const block = make_live_behind_the_bitmaps_back();
+    give_one(CLASS, blocks[0]);
+    assert_ptr_equal(atomic_exchange(&ebb_lost_its_tag, NULL), block);
+    assert_int_equal(run->use, RUN_CHUNK);
+    assert_ptr_not_equal(map_chunk(take_one(0, CLASS))->run, run);
+}
+
 /* The bytes of the kernel's pages that lie wholly in a chunk and hold no block in use. */
 static size_t purgeable_bytes(const struct chunk *chunk, size_t page_size) {
     size_t bytes = 0;
     for (const char *page = align_pointer_up(chunk->run->start, page_size);
          page + page_size <= run_end(chunk->run); page += page_size) {
         bool is_free = true;
-        for (const char *at = page; at < page + page_size; at += KIB)
-            is_free &= at < chunk->first || chunk_is_free(chunk, chunk_index(chunk, at));
+        for (const char *at = page; at < page + page_size; at += CACHE_LINE)
+            is_free &= at < chunk->first || chunk_index(chunk, at) >= chunk->blocks ||
+                       chunk_is_free(chunk, chunk_index(chunk, at));
         bytes += is_free ? page_size : 0;
     }
     return bytes;
@@ -329,7 +373,7 @@ static size_t purgeable_bytes(const struct chunk *chunk, size_t page_size) {
 
 /* Chunks start anywhere within such a page, and the machine rejects a purge of part of one. */
 static void assert_only_whole_pages_are_purged(size_t page_size) {
-    enum { CHUNKS = 48, BLOCK = 13 * KIB };
+    enum { CHUNKS = 48, BLOCK = 13 * KIB + CACHE_LINE };
     const uint32_t class = class_of_size(BLOCK);
     struct chunk *chunks[CHUNKS];
     size_t purgeable[CHUNKS];
@@ -348,9 +392,10 @@ static void assert_only_whole_pages_are_purged(size_t page_size) {
     }
     for (size_t i = 0; i < CHUNKS; i++) {
         blocks[i] = chunks[i]->first + i % chunks[i]->blocks * BLOCK;
-        for (char *block = chunks[i]->first; block < run_end(chunks[i]->run); block += BLOCK)
+        for (char *block = chunks[i]->first; block + BLOCK <= run_end(chunks[i]->run);
+             block += BLOCK)
             if (block != blocks[i])
-                ebb_central_dissolve(class, &(void *){block}, 1);
+                give_one(class, block);
         total += purgeable[i] = purgeable_bytes(chunks[i], page_size);
     }
     sweep_chunks_after(1000);
@@ -385,7 +430,8 @@ static bool use_chunk_meanwhile(enum system_call kind) {
         machine.refuses = NULL;
         blocks[1] = take_one(0, CLASS);
         assert_ptr_not_equal(map_chunk(blocks[1]), chunk_number(0));
-        ebb_central_dissolve(CLASS, blocks, 2);
+        give_one(CLASS, blocks[0]);
+        give_one(CLASS, blocks[1]);
     }
     return false;
 }

@@ -6,6 +6,7 @@
 #include "api/slow.h"
 #include "central/chunk.h"
 #include "central/queue.h"
+#include "pages/density.h"
 #include "pages/pages.h"
 #include "support/runner.h"
 
@@ -20,15 +21,21 @@ TEST(each_size_gets_the_smallest_class_that_holds_it) {
         assert_true(class < PROGRAM_CLASSES && bin_offset_of_size(size) == BIN_OFFSET(class));
         assert_true(ebb_classes[class].size >= size);
         assert_true(class == 0 || ebb_classes[class - 1].size < size);
-        assert_true(ebb_classes[class].size - size <= max_size(MIN_ALIGNMENT, size / 8));
+        assert_true(ebb_classes[class].size - size <=
+                    max_size(MIN_ALIGNMENT, size / 8) +
+                        (size > MAX_UNSTAGGERED_BYTES ? CACHE_LINE : 0));
     }
     assert_int_equal(class_of_size(MAX_SMALL_BYTES), PROGRAM_CLASSES - 1);
 }
 
 TEST(a_multiple_of_an_alignment_rounds_to_another) {
-    for (size_t alignment = MIN_ALIGNMENT; alignment <= MAX_SMALL_BYTES; alignment *= 2)
-        for (size_t size = alignment; size <= MAX_SMALL_BYTES; size += alignment)
-            assert_int_equal(ebb_classes[class_of_size(size)].size % alignment, 0);
+    for (size_t alignment = MIN_ALIGNMENT; alignment <= MAX_SMALL_BYTES; alignment *= 2) {
+        for (size_t size = alignment; size <= MAX_SMALL_BYTES; size += alignment) {
+            const size_t used = alignment_for(size, alignment);
+            const size_t rounded = ebb_classes[class_of_aligned(align_up(size, used), used)].size;
+            assert_true(used >= alignment && rounded >= size && rounded % used == 0);
+        }
+    }
 }
 
 TEST(chunks_waste_little_and_their_bitmaps_fit) {
@@ -38,7 +45,8 @@ TEST(chunks_waste_little_and_their_bitmaps_fit) {
         const size_t blocks = info->blocks[shape / CLASSES];
         const size_t words = (blocks + 63) / 64;
         assert_int_equal(blocks, bytes / info->size);
-        assert_true(bytes % info->size <= bytes / 8);
+        assert_true(bytes % info->size <=
+                    bytes / (shape < CLASSES && info->size > PAGE_BYTES ? 5 : 8));
         assert_true(offsetof(struct chunk, bits) + words * sizeof(uint64_t) <=
                     ebb_chunk_descriptor_bytes(ebb_chunk_descriptor_kind(blocks)));
     }
@@ -50,6 +58,7 @@ static struct chunk *new_chunk(uint32_t shape) {
     const size_t blocks = ebb_classes[class].blocks[length];
     struct request request = {.size = ebb_classes[class].units[length] * UNIT_BYTES,
                               .alignment = UNIT_BYTES,
+                              .band = NO_BAND,
                               .for_chunk = true,
                               .may_grow = true};
     struct list runs = {0};
@@ -73,15 +82,16 @@ TEST(the_reciprocal_finds_the_starts_of_blocks_and_nothing_else) {
         const uint32_t class = shape % CLASSES;
         struct chunk *const chunk = new_chunk(shape);
         const char *next = class == BATCH_CLASS ? NULL : chunk->first;
-        const char *const end = run_end(chunk->run);
-        for (const char *start = chunk->run->start; start < end; start += UNIT_BYTES) {
+        const char *const end = chunk->first + (size_t)chunk->blocks * ebb_classes[class].size;
+        for (const char *start = chunk->run->start; start < run_end(chunk->run);
+             start += UNIT_BYTES) {
             const struct unit *const unit = map_unit(start);
             const struct unit copy = {.chunk_end = unit->chunk_end};
             const uint32_t reciprocal = bin_at(cache, unit->bin)->reciprocal;
             for (const char *at = start; at < start + UNIT_BYTES; at++) {
-                if (unit_starts_block(&copy, reciprocal, at) != (at == next))
+                if (unit_starts_block(&copy, reciprocal, at) != (at == next && at < end))
                     fail_msg("class %u is wrong %td bytes before its end", class, end - at);
-                if (at == next)
+                if (at == next && at < end)
                     next += ebb_classes[class].size;
             }
         }

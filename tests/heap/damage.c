@@ -1,9 +1,7 @@
 /* ebb_check against damage planted in each kind of table, and the reports of misuse. */
-#include <signal.h>
 #include <string.h>
-#include <sys/wait.h>
+#include <unistd.h>
 
-#include "api/tag.h"
 #include "cache/cache.h"
 #include "central/shard.h"
 #include "pages/heap.h"
@@ -45,6 +43,8 @@ static void plant_and_check(void *context) {
     value ^= flaw->flipped_bits;
     memcpy(flaw->field, &value, flaw->size);
     assert_false(ebb_check());
+    /* The check at exit would stumble over the damage too. */
+    _exit(0);
 }
 
 static void assert_all_are_reported(struct flaw *flaws, size_t count) {
@@ -70,11 +70,12 @@ TEST(damage_to_chunks_and_their_lists_is_reported) {
         FLAW(chunk->summary, 2),
         FLAW(chunk->free, 1),
         FLAW(chunk->absent, 1),
+        FLAW(chunk->untagged, 1),
         FLAW(chunk->class, 1),
         FLAW(chunk->class, 128),
         FLAW(chunk->home, 1),
         FLAW(chunk->list, 1),
-        FLAW(chunk->aging, 1),
+        FLAW(chunk->is_aging, 1),
         FLAW(chunk->link.prev, 8),
         FLAW(chunk->first, SIZE),
         FLAW(chunk->relist_at, chunk->relist_at),
@@ -96,8 +97,7 @@ TEST(damage_to_runs_and_the_ledger_is_reported) {
     build_heap();
     struct run *const run = map_run(runs[0].start);
     struct run *const spare = map_run(runs[2].start);
-    struct run *const free_run =
-        huge_page_at(run->region, run->region->base + run->region->committed - 1)->last;
+    struct run *const free_run = run->region->last;
     struct page_heap *const heap = heap_of(run);
     struct huge_page *const page = huge_page_at(run->region, run->start);
     struct run *const mapping = map_run(large.start);
@@ -109,11 +109,11 @@ TEST(damage_to_runs_and_the_ledger_is_reported) {
         FLAW(run->is_free, 1),
         FLAW(run->after, CACHE_LINE),
         FLAW(run->use, RUN_CHUNK),
-        FLAW(*leaf_slot(map_leaf(run->start), run->start), (uintptr_t)run),
+        FLAW(map_unit(run->start)->slot, (uintptr_t)run),
         FLAW(free_run->is_warm, 1),
         FLAW(free_run->link.prev, 8),
         FLAW(spare->use, RUN_SPARE),
-        FLAW(ebb_shards[spare->home].spares.bytes, PAGE_BYTES),
+        FLAW(ebb_shards[spare->home]->spares.bytes, PAGE_BYTES),
         FLAW(map_unit(spare->start)->bin, 64),
         FLAW(map_unit(runs[1].start)->bin, 64),
         FLAW(map_unit(runs[1].start)->chunk_end, 16),
@@ -121,11 +121,13 @@ TEST(damage_to_runs_and_the_ledger_is_reported) {
         FLAW(group->idle, 1),
         FLAW(run->kind, 1),
         FLAW(page->used, 1),
-        FLAW(page->first, CACHE_LINE),
-        FLAW(heap->idle, PAGE_BYTES),
-        FLAW(heap->blank, PAGE_BYTES),
-        FLAW(heap->used, PAGE_BYTES),
-        FLAW(heap->owned, PAGE_BYTES),
+        FLAW(page->is_committed, 1),
+        FLAW(run->region->first, CACHE_LINE),
+        FLAW(heap->ledger.idle, PAGE_BYTES),
+        FLAW(heap->ledger.blank, PAGE_BYTES),
+        FLAW(heap->ledger.used, PAGE_BYTES),
+        FLAW(heap->regions.reserved, HUGE_BYTES),
+        FLAW(heap->regions.committed, HUGE_BYTES),
         FLAW(mapping->size, PAGE_BYTES),
         FLAW(mapping->use, RUN_SPARE),
         FLAW(mapping->start, HUGE_BYTES),
@@ -138,7 +140,7 @@ TEST(damage_to_a_bin_is_reported) {
     struct bin *const bin = bin_of_class(ebb_thread_cache, class_of_size(SIZE));
     const struct chunk *const chunk = map_chunk(small[0].start);
     const char *const free_block = run_end(chunk->run) - SIZE;
-    assert_true(bin_count(bin) > 0 && ebb_central_is_free(free_block));
+    assert_true(bin_count(bin) > 0 && ebb_central_is_free(free_block, true));
     struct flaw flaws[] = {
         FLAW(bin->ceiling, (uintptr_t)bin->ceiling ^ (uintptr_t)bin->base),
         FLAW(bin->reciprocal, 1),
@@ -149,14 +151,11 @@ TEST(damage_to_a_bin_is_reported) {
 }
 
 static void assert_free_is_refused(void *pointer, const char *fault) {
-    char output[256];
-    const int status = status_and_output_of_child(ebb_free, pointer, output, sizeof output);
-    assert_true(WIFSIGNALED(status) && WTERMSIG(status) == SIGABRT);
-    if (!strstr(output, fault))
-        fail_msg("expected '%s', got '%s'", fault, output);
+    assert_aborts_saying(ebb_free, pointer, fault);
 }
 
-TEST(a_second_free_is_caught_wherever_the_block_has_got_to) {
+TEST(strict_tags_catch_a_second_free_at_once_wherever_the_block_has_got_to) {
+    configure("free_tags=strict");
     build_heap();
     configure("shards=2");
     assert_free_is_refused(small[1].start, "double free");
@@ -188,9 +187,9 @@ TEST(stray_pointers_are_told_apart) {
 TEST(a_live_block_that_holds_its_own_tag_is_freed_like_any_other) {
     actors_take_stage();
     uint64_t *block = ebb_malloc(SIZE);
-    block[1] = tag_of(ebb_secret, block);
+    block[1] = tag_by_map(block);
     block = ebb_realloc(block, SIZE - 1);
-    block[1] = tag_of(ebb_secret, block);
+    block[1] = tag_by_map(block);
     ebb_free(block);
     assert_heap_drains();
 }

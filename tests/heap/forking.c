@@ -1,8 +1,11 @@
 /* The fork handlers. */
 #include <pthread.h>
+#include <sched.h>
 #include <semaphore.h>
 #include <time.h>
+#include <unistd.h>
 
+#include "api/gate.h"
 #include "cache/cache.h"
 #include "central/shard.h"
 #include "os/thread.h"
@@ -60,11 +63,11 @@ TEST(fork_waits_for_the_holder_of_each_lock) {
         {"pass", .lock = ebb_passes_lock, .unlock = ebb_passes_unlock},
         {"reclaim", .lock = ebb_reclaim_lock, .unlock = ebb_reclaim_unlock},
         {"room", .lock = ebb_limits_claim_room, .unlock = ebb_limits_yield_room},
-        {"sweep", .plain = &ebb_shards[cache->home].sweeping, .rank = RANK_SWEEP},
+        {"sweep", .plain = &ebb_shards[cache->home]->sweeping, .rank = RANK_SWEEP},
         {"registry", .lock = ebb_registry_lock, .unlock = ebb_registry_unlock},
         {"cache", .plain = &cache->lock, .rank = RANK_CACHE},
         {"class", .plain = &central_of(cache->home, CLASSES - 1)->lock, .rank = RANK_CLASS},
-        {"spares", .plain = &ebb_shards[cache->home].spares.lock, .rank = RANK_SHARD},
+        {"spares", .plain = &ebb_shards[cache->home]->spares.lock, .rank = RANK_SHARD},
         {"large", .lock = ebb_large_lock, .unlock = ebb_large_unlock},
         {"page", .lock = ebb_pages_lock, .unlock = ebb_pages_unlock},
     };
@@ -147,9 +150,19 @@ static void await_progress(void) {
     }
 }
 
+static bool handler_takes_turns;
+
+static void let_other_thread_run(void) {
+    if (!handler_takes_turns)
+        return;
+    sem_post(&forked);
+    sem_wait(&holding);
+}
+
 /* Before any constructor, so these run inside the heap's handlers, while it holds every lock. */
 static void register_handlers(void) {
     pthread_atfork(await_progress, NULL, NULL);
+    pthread_atfork(let_other_thread_run, NULL, NULL);
     pthread_atfork(allocate_in_handler, allocate_in_handler, allocate_in_handler);
 }
 /* musl ignores .preinit_array. This file is linked ahead of the heap's. */
@@ -222,6 +235,64 @@ TEST(threads_trade_on_while_a_fork_holds_all_locks) {
     for (size_t i = 0; i < COUNT_OF(stalls); i++)
         free_stamped(stalls[i]);
     assert_heap_drains();
+}
+
+static void *free_beside_hole(void *unused) {
+    sem_wait(&forked);
+    block_free(&blocks[0]);
+    sem_post(&holding);
+    sem_wait(&forked);
+    return unused;
+}
+
+/* Were that free to wait for its class's lock, this would hang. */
+TEST(a_block_beside_a_hole_can_be_freed_while_a_fork_holds_all_locks) {
+    if (ebb_kernel_page_size() >= UNIT_BYTES)
+        skip_because("a short chunk is within one page here");
+    pthread_t freer;
+    actors_take_stage();
+    blocks_fill(blocks, COUNT_OF(blocks), KIB);
+    blocks_free(blocks + 1, COUNT_OF(blocks) - 1);
+    ebb_trim();
+    assert_int_equal(unit_bin(map_unit(blocks[0].start)), 0);
+    sem_init(&holding, 0, 0);
+    sem_init(&forked, 0, 0);
+    assert_int_equal(pthread_create(&freer, NULL, free_beside_hole, NULL), 0);
+    handler_takes_turns = true;
+    assert_int_equal(status_of_child(check_in_child, NULL), 0);
+    end_sleeper(freer);
+    assert_heap_drains();
+}
+
+static _Atomic size_t swings; /* relaxed, so that it hides no race */
+
+static void *swing_on_fast_paths(void *unused) {
+    static void *held[500];
+    while (trading) {
+        for (size_t i = 0; i < COUNT_OF(held); i++)
+            held[i] = ebb_malloc(SIZE);
+        for (size_t i = 0; i < COUNT_OF(held); i++)
+            ebb_free(held[i]);
+        atomic_fetch_add_explicit(&swings, 1, memory_order_relaxed);
+    }
+    return unused;
+}
+
+/* A fork that has closed the gate waits for the reclaim lock. Meanwhile owners work on in their
+ * closed caches, without the lock. */
+TEST(the_check_at_exit_finds_no_misuse_in_a_busy_cache_while_a_fork_begins) {
+    pthread_t owner;
+    actors_take_stage();
+    trading = true;
+    assert_int_equal(pthread_create(&owner, NULL, swing_on_fast_paths, NULL), 0);
+    while (atomic_load_explicit(&swings, memory_order_relaxed) < 200)
+        sched_yield();
+    ebb_gate_close();
+    ebb_reclaim_lock();
+    for (size_t round = 0; round < effort(3000); round++)
+        ebb_caches_look_for_misuse();
+    assert_true(!ebb_lost_its_tag && !ebb_freed_twice);
+    _exit(0);
 }
 
 static void *allocate_and_end(void *unused) {

@@ -5,12 +5,19 @@
  * closed flag can overtake its store of the top. Taking or dropping the lock drains the buffer, and
  * so does the reclaimer's membarrier. The reclaimer writes only under the lock, so it needs none.
  *
- * Checked: no block is handed out twice, dissolved twice or lost.
+ * Another thread takes blocks from their chunk and passes them to the owner. So the top of a bin
+ * that has been emptied may name the very block that the owner frees.
+ *
+ * Checked: no block is handed out twice, dissolved twice or lost. Every free block has its tag for
+ * whoever checks it, and no live one is taken for free.
  * These must each break it:
  *   -DNO_BARRIER    the reclaimer leaves out membarrier
  *   -DNO_CONFIRM    the owner takes for granted that its push or pop counted
  *   -DNO_DOOM       the reclaimer empties a cache that has been reopened since it was closed
  *   -DNO_RELEASE    the store of the top may overtake that of the slot
+ *   -DTRUST_TOP     free takes a match at the top of the bin for a second free
+ *   -DLATE_TAG      free writes the tag after the top
+ *   -DEARLY_UNTAG   malloc removes the tag before it knows that its pop counted
  */
 #define BLOCKS 3
 #define DEPTH 2
@@ -22,13 +29,14 @@
 #define LIVE 2
 byte place[BLOCKS + 1];
 
-/* The bin as other threads see it: the slots, and after them the top. */
+/* Memory as other threads see it: the slots, the top, and whether each block is without its tag. */
 #define TOP DEPTH
-byte memory[DEPTH + 1];
+#define BARE(block) (TOP + (block))
+byte memory[DEPTH + 1 + BLOCKS];
 
-/* The owner's pending stores, and the bin as it sees it through them. */
+/* The owner's pending stores, and memory as it sees it through them. */
 byte pending_at[BUFFER], pending_value[BUFFER], pending;
-byte view[DEPTH + 1];
+byte view[DEPTH + 1 + BLOCKS];
 
 /* The cache. A bin that is not open is both empty and full. */
 bool locked, open, doomed, flush_wanted;
@@ -79,7 +87,7 @@ inline owner_lock() {
 }
 
 inline dissolve(dissolved) {
-    assert(dissolved != 0 && place[dissolved] == CACHED);
+    assert(dissolved != 0 && place[dissolved] == CACHED && !memory[BARE(dissolved)]);
     place[dissolved] = IN_CHUNK
 }
 
@@ -138,7 +146,7 @@ inline attend() {
 }
 
 inline hand_out() {
-    assert(block != 0 && place[block] == CACHED);
+    assert(block != 0 && place[block] == CACHED && !view[BARE(block)]);
     place[block] = LIVE
 }
 
@@ -159,7 +167,8 @@ inline take_slowly() {
             store_locked(TOP, view[TOP] - 1);
             i = view[TOP];
             block = view[i];
-            hand_out()
+            hand_out();
+            store_locked(BARE(block), true)
         :: else
         fi;
         locked = false
@@ -188,28 +197,63 @@ inline allocate() {
     :: view[TOP] > 0 ->
         d_step { i = view[TOP] - 1; block = view[i] }
         store(TOP, view[TOP] - 1);
+#ifdef EARLY_UNTAG
+        store(BARE(block), true);
+#endif
         attend()
     :: else
     fi;
     if
-    :: counts -> d_step { hand_out() }
+#ifdef EARLY_UNTAG
+    :: counts -> place[block] = LIVE
+#else
+    :: counts -> d_step { hand_out() }; store(BARE(block), true)
+#endif
     :: else -> take_slowly()
     fi
 }
 
 inline release(freed) {
-    d_step { place[freed] == LIVE; place[freed] = CACHED; block = freed; counts = false }
+    d_step {
+        place[freed] == LIVE;
+        place[freed] = CACHED;
+        block = freed;
+        counts = false;
+        i = view[TOP];
+        matches = i > 0 && view[i - 1] == block
+    }
     if
-    :: open && view[TOP] < DEPTH ->
+    :: open && view[TOP] < DEPTH && !matches ->
+#ifndef LATE_TAG
+        store(BARE(block), false);
+#endif
         store(view[TOP], block);
         store(TOP, view[TOP] + 1);
+#ifdef LATE_TAG
+        store(BARE(block), false);
+#endif
         attend()
-    :: else
+    :: else -> /* ebb_free_unpushed */
+#ifdef TRUST_TOP
+        assert(!matches);
+#endif
+        d_step { assert(view[BARE(block)]); matches = false }
+        store(BARE(block), false)
     fi;
     if
     :: counts
     :: else -> put_slowly()
     fi
+}
+
+/* The other thread's malloc. The program's own hand-over of the block orders its store. */
+inline pass_to_owner(passed) {
+    d_step {
+        place[passed] == IN_CHUNK;
+        assert(!memory[BARE(passed)]);
+        place[passed] = LIVE;
+        store_locked(BARE(passed), true)
+    }
 }
 
 /* Between calls, with the reclaimer out: each cached block is in the bin, once. */
@@ -221,18 +265,20 @@ inline audit() {
             for (i : 0 .. view[TOP] - 1) { found = found + (!emptied && view[i] == j) }
             assert(found == (place[j] == CACHED))
         }
+        skip
     }
 }
 
 active proctype owner() {
     byte block;
-    bool counts;
+    bool counts, matches;
     do
     ::  if
         :: allocate()
         :: release(1)
         :: release(2)
         :: release(3)
+        :: pass_to_owner(1)
         :: audit()
         :: owner_lock(); d_step { empty_own(); closed = true; locked = false } /* its own trim */
         fi;

@@ -6,20 +6,14 @@
 #include "support/actors.h"
 #include "support/blocks.h"
 #include "support/machine.h"
+#include "support/pages.h"
 #include "support/runner.h"
 
 #define LARGE (MAX_RUN_BYTES + HUGE_BYTES)
 
-static struct request request;
-
-static struct request *request_for(size_t size) {
-    request = (struct request){.size = size, .alignment = PAGE_BYTES, .may_grow = true};
-    return &request;
-}
-
 static struct run *take(size_t size) {
-    struct run *const block = ebb_large_take(request_for(size));
-    assert_true(block && block->size >= size && map_run(block->start) == block);
+    struct run *const block = ebb_large_take(request_for(size, PAGE_BYTES));
+    assert_true(block && block->size >= size && map_run(run_block(block)) == block);
     return block;
 }
 
@@ -29,22 +23,16 @@ static struct run *begin_with_block(void) {
     return take(LARGE);
 }
 
-static void assert_place(const void *address, enum place place, bool mapped) {
-    bool is_mapped = !mapped;
-    assert_int_equal(ebb_large_locate(address, &is_mapped), place);
-    assert_int_equal(is_mapped, mapped);
-}
-
 TEST(a_freed_block_is_reused_without_a_new_mapping) {
     struct run *const block = begin_with_block();
     const char *const start = block->start;
-    assert_int_equal(request.dirty_to, request.dirty_from);
+    assert_int_equal(last_request.dirty_to, last_request.dirty_from);
     assert_true(ebb_large_give(block));
     assert_false(ebb_large_give(block));
     const size_t maps = machine_calls(SYSTEM_MAP) + machine_calls(SYSTEM_REMAP);
     assert_ptr_equal(take(LARGE)->start, start);
     assert_int_equal(machine_calls(SYSTEM_MAP) + machine_calls(SYSTEM_REMAP), maps);
-    assert_int_equal(request.dirty_to - request.dirty_from, LARGE);
+    assert_int_equal(last_request.dirty_to - last_request.dirty_from, LARGE);
     assert_true(ebb_large_check());
 }
 
@@ -53,7 +41,8 @@ TEST(a_cached_block_of_another_size_is_remapped) {
     block->start[0] = 1;
     ebb_large_give(block);
     block = take(3 * LARGE);
-    assert_true(block->start[0] == 1 && request.dirty_from == 0 && request.dirty_to >= LARGE);
+    assert_true(block->start[0] == 1 && last_request.dirty_from == 0 &&
+                last_request.dirty_to >= LARGE);
     assert_int_equal(ebb_large_totals().cached, 0);
     assert_int_equal(gauge(GAUGE_RESIDENT), block->size);
 }
@@ -64,8 +53,7 @@ TEST(an_aligned_request_is_not_served_by_a_block_that_has_moved) {
     struct run *block = begin_with_block();
     for (size_t size = LARGE; size < 2 * LARGE; size += 4 * MIB) {
         ebb_large_give(block);
-        request_for(size)->alignment = HUGE_BYTES;
-        block = ebb_large_take(&request);
+        block = ebb_large_take(request_for(size, HUGE_BYTES));
         assert_int_equal((uintptr_t)block->start % HUGE_BYTES, 0);
     }
 }
@@ -74,12 +62,12 @@ TEST(resizing_keeps_the_bytes_and_the_map_in_step) {
     struct run *const block = begin_with_block();
     block->start[MIB] = 7;
     for (size_t size = 2 * MIB; size <= 512 * MIB; size *= 4) {
-        const char *const before = block->start;
-        assert_true(ebb_large_resize(block, request_for(size)));
+        const char *const before = run_block(block);
+        assert_true(ebb_large_resize(block, request_for(size, PAGE_BYTES)));
         assert_true(block->size >= size && block->start[MIB] == 7);
-        assert_ptr_equal(map_run(block->start), block);
-        assert_true(before == block->start || !map_run(before));
-        assert_int_equal(ebb_large_totals().live, block->size);
+        assert_ptr_equal(map_run(run_block(block)), block);
+        assert_true(before == run_block(block) || !map_run(before));
+        assert_int_equal(ebb_large_totals().live, run_usable(block));
         assert_int_equal(gauge(GAUGE_RESIDENT), block->size);
     }
 }
@@ -87,13 +75,14 @@ TEST(resizing_keeps_the_bytes_and_the_map_in_step) {
 TEST(a_refused_resize_changes_nothing) {
     struct run *const block = begin_with_block();
     machine_refuse(SYSTEM_REMAP);
-    assert_false(ebb_large_resize(block, request_for(2 * LARGE)) || request.hit_limit);
+    assert_false(ebb_large_resize(block, request_for(2 * LARGE, PAGE_BYTES)) ||
+                 last_request.hit_limit);
     configure("limit=64M");
-    assert_false(ebb_large_resize(block, request_for(2 * LARGE)));
-    assert_true(request.hit_limit);
+    assert_false(ebb_large_resize(block, request_for(2 * LARGE, PAGE_BYTES)));
+    assert_true(last_request.hit_limit);
     assert_int_equal(block->size, LARGE);
     assert_int_equal(gauge(GAUGE_RESIDENT), LARGE);
-    assert_true(map_run(block->start) == block && ebb_large_check());
+    assert_true(map_run(run_block(block)) == block && ebb_large_check());
 }
 
 TEST(the_cache_is_bounded_in_size_however_hot_the_load) {
@@ -113,18 +102,19 @@ TEST(the_cache_is_bounded_in_size_however_hot_the_load) {
 TEST(a_cached_block_goes_when_it_is_old_and_is_remembered) {
     struct run *const block = begin_with_block();
     const char *const start = block->start;
-    assert_place(start + LARGE - 1, PLACE_IN_RUN, true);
-    assert_place(start + LARGE, PLACE_FOREIGN, false);
+    const char *const pointer = run_block(block);
+    assert_int_equal(ebb_large_locate(start + LARGE - 1), PLACE_IN_RUN);
+    assert_int_equal(ebb_large_locate(start + LARGE), PLACE_FOREIGN);
     ebb_large_give(block);
     struct sweep sweep = {.min_age = 500, .goal = SIZE_MAX, .work = SIZE_MAX};
-    ebb_large_sweep(0, &sweep);
+    ebb_large_sweep(&sweep);
     assert_true(sweep.pending);
-    assert_place(start + 16, PLACE_FREE, true);
+    assert_int_equal(ebb_large_locate(start + 16), PLACE_FREE);
     machine_pass_time(1000);
     ebb_reclaim_read_clock();
-    ebb_large_sweep(0, &sweep);
-    assert_place(start, PLACE_FREE, false);
-    assert_null(map_run(start));
+    ebb_large_sweep(&sweep);
+    assert_true(ebb_large_locate(start) == PLACE_FOREIGN && ebb_regions_contained(start));
+    assert_null(map_run(pointer));
     assert_int_equal(gauge(GAUGE_RESIDENT), 0);
 }
 
@@ -132,11 +122,23 @@ TEST(a_cached_block_goes_in_steps_and_what_is_left_can_be_used) {
     struct run *const block = begin_with_block();
     block->start[0] = 7;
     ebb_large_give(block);
-    assert_false(ebb_large_sweep(0, &(struct sweep){.goal = SIZE_MAX, .work = 1}));
+    assert_false(ebb_large_sweep(&(struct sweep){.goal = SIZE_MAX, .work = 1}));
     assert_in_range(ebb_large_totals().cached, LARGE / 2, LARGE - 1);
     assert_int_equal(gauge(GAUGE_RESIDENT), ebb_large_totals().cached);
-    assert_true(take(LARGE)->start[0] == 7 && request.dirty_to > 0 && ebb_large_check());
+    assert_true(take(LARGE)->start[0] == 7 && last_request.dirty_to > 0 && ebb_large_check());
     assert_int_equal(gauge(GAUGE_RESIDENT), LARGE);
+}
+
+/* Another block could come to start in the same unit of the address map. */
+TEST(the_steps_leave_no_stump_smaller_than_a_unit) {
+    actors_take_stage();
+    configure("huge_pages=off,decay=off");
+    ebb_free(ebb_malloc(MAX_RUN_BYTES));
+    assert_true(ebb_large_totals().cached > MAX_RUN_BYTES);
+    while (ebb_large_totals().cached > 0) {
+        assert_true(ebb_large_totals().cached >= UNIT_BYTES);
+        ebb_large_sweep(&(struct sweep){.goal = SIZE_MAX, .work = 1});
+    }
 }
 
 TEST(calloc_neither_shows_nor_faults_in_a_sparse_cached_block) {

@@ -1,5 +1,6 @@
 /* The OS layer, and the tables that stand right on it: pools, the address map and the gauges. */
 #include <errno.h>
+#include <pthread.h>
 #include <string.h>
 
 #include "os/kernel.h"
@@ -83,8 +84,11 @@ TEST(questions_that_the_kernel_refuses_get_zero) {
     assert_false(ebb_os_barrier());
 }
 
-#define ITEMS 1000
+#define ITEMS 4000
 #define ITEM_WORDS 24
+
+/* Slabs that are mapped ahead of need, and untouched. */
+#define STOCK_BYTES (192 * KIB)
 
 static void take_item(struct pool *pool, size_t **items, size_t index) {
     items[index] = ebb_pool_take(pool, ITEM_WORDS * sizeof(size_t));
@@ -113,14 +117,14 @@ TEST(a_pool_reuses_its_items_and_unmaps_empty_slabs) {
         const size_t i = random_below(&random, ITEMS);
         (items[i] ? give_item : take_item)(&pool, items, i);
         ebb_pool_shrink(&pool, &(struct sweep){.work = SIZE_MAX});
-        assert_true(machine_mapped_bytes() <= peak);
+        assert_true(machine_mapped_bytes() <= peak + STOCK_BYTES);
     }
     for (size_t i = 0; i < ITEMS; i++)
         if (items[i])
             give_item(&pool, items, i);
     ebb_pool_shrink(&pool, &(struct sweep){.work = SIZE_MAX});
-    assert_int_equal(machine_mapped_bytes(), mapped);
-    assert_int_equal(gauge(GAUGE_MAPPED), mapped);
+    assert_in_range(machine_mapped_bytes(), mapped, mapped + STOCK_BYTES);
+    assert_int_equal(gauge(GAUGE_MAPPED), machine_mapped_bytes());
     assert_int_equal(gauge(GAUGE_METADATA), metadata);
 }
 
@@ -132,37 +136,108 @@ TEST(a_pool_keeps_a_slab_that_cannot_be_unmapped) {
     ebb_pool_shrink(&pool, &(struct sweep){.work = SIZE_MAX});
     machine_refuse(SYSTEM_MAP);
     assert_ptr_equal(ebb_pool_take(&pool, CACHE_LINE), item);
-    assert_null(ebb_pool_take(&(struct pool){0}, CACHE_LINE));
+    for (size_t slabs = 0; ebb_pool_take(&(struct pool){0}, CACHE_LINE); slabs++)
+        assert_true(slabs < STOCK_BYTES / (64 * KIB));
 }
 
 /* The map never looks at the addresses that it describes, so these need not exist. */
-#define LEAF_BOUNDARY ((char *)((uintptr_t)5 << LEAF_SHIFT))
+static char *window_end(void) {
+    return (char *)ebb_map_window.last + 1;
+}
+
+/* A leaf covers a GiB. */
+static char *leaf_boundary(void) {
+    return align_pointer_up(window_end(), GIB) + 4 * GIB;
+}
+
+static void enter_run(struct run *run) {
+    unit_set_slot(map_unit(run->start), (uintptr_t)run);
+}
 
 TEST(the_map_covers_a_range_across_two_leaves) {
-    char *const low = LEAF_BOUNDARY - MIN_RUN_BYTES;
-    assert_int_equal(map_slot(low), 0);
-    assert_true(ebb_map_cover(low, 2 * MIN_RUN_BYTES));
-    assert_null(map_leaf(LEAF_BOUNDARY + bit(LEAF_SHIFT)));
-    struct run runs[] = {{.start = low}, {.start = LEAF_BOUNDARY + PAGE_BYTES}};
+    char *const low = leaf_boundary() - HUGE_BYTES;
+    assert_null(map_unit(low));
+    assert_true(ebb_map_cover(low, 2 * HUGE_BYTES));
+    assert_null(map_unit(leaf_boundary() + GIB));
+    struct run runs[] = {{.start = low}, {.start = leaf_boundary() + PAGE_BYTES, .offset = 64}};
     for (size_t i = 0; i < COUNT_OF(runs); i++)
-        map_set_slot(runs[i].start, (uintptr_t)&runs[i]);
+        enter_run(&runs[i]);
     for (size_t i = 0; i < COUNT_OF(runs); i++) {
-        assert_ptr_equal(map_run(runs[i].start), &runs[i]);
+        assert_ptr_equal(map_run(run_block(&runs[i])), &runs[i]);
         assert_null(map_run(runs[i].start + 16));
-        assert_int_equal(map_slot(runs[i].start + bit(ADDRESS_BITS)), 0);
+        assert_null(map_unit(runs[i].start + bit(ADDRESS_BITS)));
     }
 }
 
-TEST(forgetting_a_range_spares_its_neighbours) {
-    struct run below = {.start = LEAF_BOUNDARY - 130 * MIB - MIN_RUN_BYTES};
-    struct run above = {.start = LEAF_BOUNDARY + 130 * MIB};
-    assert_true(ebb_map_cover(below.start, 261 * MIB));
-    map_set_slot(below.start, (uintptr_t)&below);
-    map_set_slot(above.start, (uintptr_t)&above);
-    ebb_map_forget(below.start + MIN_RUN_BYTES, 260 * MIB);
-    assert_true(machine_calls(SYSTEM_PURGE) > 0);
+#define COVERERS 4
+#define FAR_RUNS 16
+
+static struct run far_runs[COVERERS][FAR_RUNS];
+
+static void *cover_far_runs(void *row) {
+    for (struct run *run = row; run < (struct run *)row + FAR_RUNS; run++) {
+        assert_true(ebb_map_cover(run->start, HUGE_BYTES));
+        enter_run(run);
+    }
+    return NULL;
+}
+
+/* Leaves a TiB apart share a bucket, and each thread needs each leaf. */
+TEST(threads_that_race_for_the_leaves_of_one_bucket_lose_no_entry) {
+    pthread_t threads[COVERERS];
+    for (size_t i = 0; i < COVERERS; i++) {
+        for (size_t leaf = 0; leaf < FAR_RUNS; leaf++)
+            far_runs[i][leaf].start = leaf_boundary() + leaf * KIB * GIB + i * HUGE_BYTES;
+        assert_int_equal(pthread_create(&threads[i], NULL, cover_far_runs, far_runs[i]), 0);
+    }
+    for (size_t i = 0; i < COVERERS; i++)
+        pthread_join(threads[i], NULL);
+    for (size_t i = 0; i < COVERERS; i++)
+        for (size_t leaf = 0; leaf < FAR_RUNS; leaf++)
+            assert_ptr_equal(map_run(far_runs[i][leaf].start), &far_runs[i][leaf]);
+    assert_null(map_unit(leaf_boundary() + FAR_RUNS * KIB * GIB));
+}
+
+TEST(the_window_grows_to_its_full_size_and_no_entry_moves) {
+    struct run runs[5];
+    for (size_t i = 0; i < COUNT_OF(runs); i++) {
+        runs[i] = (struct run){.start = window_end() - max_size(i * WINDOW_BYTES / 4, HUGE_BYTES)};
+        assert_false(is_in_window(runs[i].start));
+        assert_true(ebb_map_cover(runs[i].start, HUGE_BYTES) && is_in_window(runs[i].start));
+        enter_run(&runs[i]);
+        for (size_t earlier = 0; earlier <= i; earlier++)
+            assert_ptr_equal(map_run(runs[earlier].start), &runs[earlier]);
+    }
+    const char *const beyond = window_end() - WINDOW_BYTES - HUGE_BYTES;
+    assert_true(ebb_map_cover(beyond, 2 * HUGE_BYTES) && ebb_map_leaf_unit(beyond));
+    assert_false(is_in_window(beyond) || is_in_window(window_end()) || is_in_window(NULL));
+}
+
+/* An entry in a leaf would be lost from sight when the window grows after all. */
+TEST(a_range_that_the_window_cannot_grow_to_is_not_covered) {
+    const char *const start = window_end() - GIB;
+    machine_refuse(SYSTEM_COMMIT);
+    assert_false(ebb_map_cover(start, HUGE_BYTES));
+    assert_null(map_unit(start));
+}
+
+static void assert_forgetting_spares_neighbours(char *middle) {
+    struct run below = {.start = middle - 130 * MIB - MIN_RUN_BYTES};
+    struct run above = {.start = middle + 130 * MIB};
+    const size_t purges = machine_calls(SYSTEM_PURGE);
+    assert_true(ebb_map_cover(middle - 132 * MIB, 264 * MIB));
+    enter_run(&below);
+    enter_run(&above);
+    ebb_map_forget(middle - 130 * MIB, 260 * MIB);
+    assert_true(machine_calls(SYSTEM_PURGE) > purges);
     assert_ptr_equal(map_run(below.start), &below);
     assert_ptr_equal(map_run(above.start), &above);
+}
+
+TEST(forgetting_a_range_spares_its_neighbours) {
+    assert_forgetting_spares_neighbours(leaf_boundary());
+    assert_forgetting_spares_neighbours(window_end());
+    assert_forgetting_spares_neighbours(window_end() - GIB);
 }
 
 TEST(a_borrowed_leaf_covers_without_fail_or_is_put_away) {
@@ -171,21 +246,23 @@ TEST(a_borrowed_leaf_covers_without_fail_or_is_put_away) {
         leaves[i] = ebb_map_borrow_leaf();
     const size_t mapped = machine_mapped_bytes();
     machine_refuse(SYSTEM_MAP);
-    assert_false(ebb_map_cover(LEAF_BOUNDARY, 1));
-    for (size_t i = 0; i < COUNT_OF(leaves); i++)
-        ebb_map_cover_with(LEAF_BOUNDARY, leaves[i]);
-    assert_ptr_equal(map_leaf(LEAF_BOUNDARY), leaves[0]);
+    assert_false(ebb_map_cover(leaf_boundary(), HUGE_BYTES));
+    ebb_map_cover_with(leaf_boundary(), leaves[0]);
+    const struct unit *const unit = map_unit(leaf_boundary());
+    for (size_t i = 1; i < COUNT_OF(leaves); i++)
+        ebb_map_cover_with(leaf_boundary(), leaves[i]);
+    assert_true(unit && map_unit(leaf_boundary()) == unit);
     assert_true(machine_mapped_bytes() < mapped);
 }
 
 TEST(charges_stop_exactly_at_the_limit) {
     configure("limit=8M");
-    assert_false(ebb_usage_charge(0, SIZE_MAX));
-    assert_true(ebb_usage_charge(0, 8 * MIB - footprint() - 1));
-    assert_false(ebb_usage_charge(0, 2));
-    assert_true(ebb_usage_charge(0, 1));
+    assert_false(ebb_usage_charge(SIZE_MAX));
+    assert_true(ebb_usage_charge(8 * MIB - footprint() - 1));
+    assert_false(ebb_usage_charge(2));
+    assert_true(ebb_usage_charge(1));
     assert_int_equal(footprint(), 8 * MIB);
-    ebb_usage_note_returned(0, MIB);
+    ebb_usage_note_returned(MIB);
     assert_int_equal(ebb_usage_room(), MIB);
 }
 

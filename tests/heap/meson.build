@@ -11,7 +11,7 @@ heap_headers_dep = declare_dependency(
 heap_support = static_library(
   'heap-support',
   'support/actors.c', 'support/blocks.c', 'support/crowd.c', 'support/machine.c',
-  'support/model.c', 'support/runner.c', 'support/script.c',
+  'support/model.c', 'support/pages.c', 'support/runner.c', 'support/script.c',
   c_args: heap_test_args, dependencies: heap_headers_dep,
 )
 heap_support_dep = declare_dependency(
@@ -22,8 +22,9 @@ heap_support_dep = declare_dependency(
 heap_programs = {
   'heap-tests': {
     'groups': [
-      'base', 'mappings', 'runs', 'exchange', 'large', 'density', 'chunks', 'central', 'arrays', 'caches',
-      'binned', 'retention', 'reclaiming', 'slices', 'damage', 'forking', 'sequences', 'stress', 'refusals',
+      'base', 'mappings', 'runs', 'regions', 'borrowing', 'large', 'density', 'chunks', 'central',
+      'arrays', 'caches', 'binned', 'tags', 'retention', 'reclaiming', 'slices', 'damage', 'forking',
+      'sequences', 'stress', 'refusals',
     ],
     'heavy': ['sequences', 'stress', 'refusals'],
   },

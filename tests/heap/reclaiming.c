@@ -2,9 +2,12 @@
 #include <time.h>
 
 #include "cache/cache.h"
+#include "central/chunk.h"
+#include "os/kernel.h"
 #include "pages/run.h"
 #include "pages/usage.h"
 #include "reclaim/reclaim.h"
+#include "reclaim/retention.h"
 #include "support/actors.h"
 #include "support/blocks.h"
 #include "support/machine.h"
@@ -32,11 +35,12 @@ static void wave(void) {
     wave_of(WAVE_BLOCKS, WAVE_BYTES / WAVE_BLOCKS);
 }
 
-/* Returns what the last tick did. */
+/* Goes by age alone, as the ticks of a reclaimer thread do. Returns what the last one did. */
 static bool tick_for(size_t milliseconds) {
     bool pending = true;
     for (size_t passed = 0; passed < milliseconds; passed += ebb_reclaim_tick_interval()) {
         machine_pass_time(ebb_reclaim_tick_interval());
+        ebb_retention_forget();
         pending = ebb_reclaim_tick();
     }
     return pending;
@@ -145,8 +149,64 @@ TEST(a_thread_that_stays_on_the_fast_path_still_gives_back_what_it_freed) {
     assert_int_equal(cache_attention(ebb_thread_cache) & ATTENTION_WATCHING, 0);
 }
 
+TEST(a_lone_process_gives_back_runs_as_it_frees_and_keeps_what_it_fetches_again) {
+    begin("decay=1s");
+    wave_of(8, 4 * MIB);
+    assert_true(gauge(GAUGE_RESIDENT) <= FLOOR_BYTES);
+    wave_of(8, 4 * MIB);
+    const size_t returned = gauge(GAUGE_RETURNED);
+    wave_of(8, 4 * MIB);
+    assert_int_equal(gauge(GAUGE_RETURNED), returned);
+    ebb_trim();
+    wave_of(8, 4 * MIB);
+    assert_true(gauge(GAUGE_RESIDENT) <= FLOOR_BYTES);
+}
+
+TEST(the_ticks_of_a_lone_process_leave_what_it_has_fetched_again) {
+    begin("decay=1s");
+    wave_of(8, 4 * MIB);
+    wave_of(8, 4 * MIB);
+    wave_of(24, 4 * MIB);
+    for (size_t tick = 0; tick < 100; tick++) {
+        machine_pass_time(DECAY);
+        ebb_reclaim_tick();
+    }
+    assert_in_range(gauge(GAUGE_RESIDENT), 30 * MIB, 34 * MIB);
+}
+
+TEST(holes_in_chunks_wait_for_a_tick) {
+    begin("decay=1s");
+    blocks_fill(blocks, COUNT_OF(blocks), 2 * KIB);
+    const size_t resident = gauge(GAUGE_RESIDENT);
+    for (size_t i = 0; i < COUNT_OF(blocks); i++)
+        if (blocks[i].start != map_chunk(blocks[i].start)->first)
+            block_free(&blocks[i]);
+    assert_true(gauge(GAUGE_RESIDENT) >= resident - FLOOR_BYTES);
+    tick_for(ebb_reclaim_horizon());
+    assert_true(gauge(GAUGE_RESIDENT) <= resident / 4 || ebb_kernel_page_size() > PAGE_BYTES);
+    assert_heap_holds(blocks, COUNT_OF(blocks));
+}
+
+TEST(a_steady_load_never_drains_and_a_falling_one_does_until_it_rises) {
+    uint64_t random = test_seed();
+    begin("decay=1s");
+    blocks_fill(blocks, COUNT_OF(blocks), KIB);
+    for (size_t step = 0; step < effort(50000); step++) {
+        struct block *const block = &blocks[random_below(&random, COUNT_OF(blocks))];
+        block_free(block);
+        *block = block_new(1 + random_below(&random, 2 * KIB));
+        assert_false(ebb_thread_cache->is_draining);
+    }
+    blocks_free(blocks, COUNT_OF(blocks));
+    assert_true(ebb_thread_cache->is_draining);
+    assert_true(gauge(GAUGE_RESIDENT) <= MIB);
+    blocks_fill(blocks, 256, KIB);
+    assert_false(ebb_thread_cache->is_draining);
+}
+
 TEST(what_one_shard_has_freed_serves_another_before_the_heap_grows) {
-    begin("decay=off,shards=6");
+    begin("decay=off");
+    use_shards(ACTORS);
     for (size_t actor = 0; actor < ACTORS; actor++) {
         act_as(actor);
         wave_of(64, 256 * KIB);
@@ -169,7 +229,7 @@ TEST(above_the_soft_limit_free_memory_goes_at_once) {
     blocks_fill(blocks, 32, MIB);
     for (size_t live = 31; live > 8; live--) {
         block_free(&blocks[live]);
-        assert_int_equal(gauge(GAUGE_RESIDENT), heap_stats().live_bytes);
+        assert_int_equal(gauge(GAUGE_RESIDENT), live * ebb_spares_round(MIB));
     }
 }
 

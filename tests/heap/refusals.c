@@ -15,7 +15,7 @@
 #define NO_SUCH_CALL 42
 
 #define SMALL_SLOTS 96
-enum { MEDIUM = SMALL_SLOTS, BIG, ALIGNED, LARGE };
+enum { MEDIUM = SMALL_SLOTS, BIG, ALIGNED, LARGE, BEHIND };
 
 static void allocate_small_blocks(enum call call, size_t size, size_t step) {
     for (size_t slot = 0; slot < SMALL_SLOTS; slot += step)
@@ -59,10 +59,18 @@ static void use_large_blocks(void) {
     model_free(LARGE);
 }
 
+/* Too large for the regions that there are, so these two are neighbours in a new one. */
+static void leave_gap(void) {
+    model_allocate(BIG, CALL_MALLOC, 30 * MIB, 1);
+    model_allocate(BEHIND, CALL_MALLOC, 30 * MIB, 1);
+    model_free(BIG);
+}
+
 static void run_mixed_workload(void) {
     use_chunks();
     use_runs();
     use_large_blocks();
+    leave_gap();
     model_audit();
     act_as(1);
     actor_exit();

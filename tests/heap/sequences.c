@@ -54,9 +54,10 @@ TEST(random_calls_match_the_model_on_pages_of_64_kib) {
 
 /* The kernel maps downwards from the window's table, so this edge falls inside an early region. */
 TEST(random_calls_match_the_model_across_the_edge_of_the_maps_window) {
-    const uintptr_t edge = ((uintptr_t)ebb_map_window.units - 12 * MIB) / UNIT_BYTES;
-    if (edge < WINDOW_UNITS)
+    const uintptr_t table = (uintptr_t)(ebb_map_window.end - WINDOW_BYTES / UNIT_BYTES);
+    const uintptr_t edge = align_down(table - 12 * MIB, HUGE_BYTES);
+    if (edge <= WINDOW_BYTES)
         skip_because("the heap lies too low for the window to be moved down");
-    ebb_map_place_window(((edge | 1) - WINDOW_UNITS) * UNIT_BYTES);
+    ebb_map_place_window(edge);
     run_with("", 7, false);
 }

@@ -4,6 +4,7 @@
 #include <time.h>
 
 #include "shaker.h"
+#include "support/actors.h"
 #include "support/crowd.h"
 #include "support/runner.h"
 
@@ -44,8 +45,9 @@ static struct ebb_stats shake_crowd(const char *options, size_t one_in, struct c
 }
 
 TEST(return_queues_survive_pauses) {
+    use_shards(4);
     const struct ebb_stats stats =
-        shake_crowd("shards=4", 200, (struct crowd){.workers = 12, .steps = effort(30000)});
+        shake_crowd("", 200, (struct crowd){.workers = 12, .steps = effort(30000)});
     assert_true(stats.cross_thread_batches > 0);
 }
 

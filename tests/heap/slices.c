@@ -72,7 +72,7 @@ TEST(a_call_does_one_slice_of_unmapping_a_large_block) {
 }
 
 TEST(each_free_of_a_lone_process_gives_back_a_bounded_amount) {
-    thin_out("", 8000, 10);
+    thin_out("", 8000, 200);
     assert_true(gauge(GAUGE_RESIDENT) <= BYTES / 4);
 }
 
@@ -83,10 +83,10 @@ TEST(growth_among_holes_that_are_too_small_looks_at_none_of_them) {
     for (size_t i = 0; i < COUNT_OF(runs); i++)
         runs[i] = map_run(ebb_malloc(320 * KIB));
     for (size_t i = 0; i < COUNT_OF(runs); i += 2)
-        ebb_free(runs[i]->start);
-    struct sweep sweep = {.goal = SIZE_MAX, .work = SLICE, .reach = REACH_HUGE_PAGES};
+        ebb_free(run_block(runs[i]));
+    struct sweep sweep = {.goal = SIZE_MAX, .work = SLICE, .reach = REACH_WHOLE};
     assert_true(ebb_pages_sweep(0, &sweep));
-    assert_true(ebb_pages_idle_bytes(0) > 256 * MIB && SLICE - sweep.work <= 10 * COST_OF_LOOK);
+    assert_true(ebb_pages_idle_bytes() > 256 * MIB && SLICE - sweep.work <= 10 * COST_OF_LOOK);
 }
 
 static bool check_locks(enum system_call kind) {
@@ -102,6 +102,7 @@ TEST(no_system_call_is_made_under_a_lock_that_all_shards_need) {
     if (!EBB_DEBUG)
         skip_because("only debug builds know which locks are held");
     actors_take_stage();
+    configure("shards=6");
     machine.refuses = check_locks;
     for (size_t step = 0; step < 600; step++) {
         struct block *const block = &held[random_below(&random, COUNT_OF(held))];
@@ -114,6 +115,7 @@ TEST(no_system_call_is_made_under_a_lock_that_all_shards_need) {
             assert_true(block_allocate(block, (enum call)(step % CALL_KINDS), size, 64));
         }
         if (step % 50 == 0) {
+            crowd_shard(ebb_thread_cache->home);
             actor_exit();
             ebb_trim();
         }

@@ -1,6 +1,10 @@
 /* Real threads against each other and against the reclaimer. */
-#include "pages/run.h"
+#include <sched.h>
+
+#include "central/central.h"
+#include "pages/usage.h"
 #include "reclaim/reclaim.h"
+#include "support/actors.h"
 #include "support/blocks.h"
 #include "support/crowd.h"
 #include "support/runner.h"
@@ -22,7 +26,24 @@ TEST(threads_that_share_one_shard_need_no_queue) {
 }
 
 TEST(threads_trade_blocks_among_many_shards) {
-    assert_true(trade("shards=64", MAX_WORKERS).cross_thread_batches > 0);
+    use_shards(64);
+    assert_true(trade("", MAX_WORKERS).cross_thread_batches > 0);
+}
+
+static void crowd_all_shards(void) {
+    for (uint32_t shard = 0; shard < shard_count(); shard++)
+        crowd_shard(shard);
+    sched_yield();
+}
+
+TEST(threads_move_to_new_shards_while_others_trade_trim_and_fork) {
+    configure("shards=8,background=off,huge_pages=off");
+    crowd_run(
+        (struct crowd){.workers = 10,
+                       .steps = effort(12000),
+                       .largest = 256 * KIB,
+                       .meddlers = {crowd_all_shards, meddle_by_trimming, meddle_by_forking}});
+    assert_true(shard_count() > FIRST_SHARDS);
 }
 
 static void resize_large_blocks(void) {
@@ -72,7 +93,8 @@ TEST(a_reclaimer_without_pause_harms_no_block_in_one_shard) {
 }
 
 TEST(a_reclaimer_without_pause_harms_no_block_in_many_shards) {
-    reclaim_without_pause("decay=0,shards=64");
+    use_shards(64);
+    reclaim_without_pause("decay=0");
 }
 
 TEST(threads_work_on_above_the_soft_limit) {

@@ -1,6 +1,9 @@
 #include "actors.h"
 
+#include <stdio.h>
+
 #include "cache/cache.h"
+#include "central/shard.h"
 #include "machine.h"
 #include "runner.h"
 
@@ -10,6 +13,21 @@ static size_t acting;
 void actors_take_stage(void) {
     machine_pass_time(0);
     configure("background=off,soft_limit=off");
+}
+
+void use_shards(uint32_t count) {
+    char option[32];
+    snprintf(option, sizeof option, "shards=%u", count);
+    configure(option);
+    for (uint32_t shard = shard_count(); shard < count; shard++) {
+        ebb_shard_prepare(shard);
+        assert_true(ebb_shards_open(shard));
+    }
+}
+
+void crowd_shard(uint32_t shard) {
+    for (size_t i = 0; i < 100; i++)
+        ebb_note_collision(&ebb_shards[shard]->contention);
 }
 
 size_t act_as(size_t actor) {

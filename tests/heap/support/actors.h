@@ -10,6 +10,12 @@
 /* Stops the clock and rules out the reclaimer thread, so that the heap acts only when called. */
 void actors_take_stage(void);
 
+/* Sets the option and opens so many shards, as contention would in time. */
+void use_shards(uint32_t count);
+
+/* As when its threads keep meeting at its locks. */
+void crowd_shard(uint32_t shard);
+
 /* An actor gets a cache with its first call. Returns the one that was acting. */
 size_t act_as(size_t actor);
 

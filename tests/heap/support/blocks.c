@@ -71,20 +71,12 @@ static void check_zero_range(const char *start, size_t from, size_t to) {
             fail_msg("calloc's block at %p is not zero after offset %zu", (const void *)start, at);
 }
 
-/* Earlier blocks left their marks at the ends of pages, and only on resident ones. */
+/* Earlier blocks left their marks only on resident pages. */
 static void check_zeros(const char *start, size_t size) {
-    if (size <= EVERY_PAGE_BYTES) {
-        check_zero_range(start, 0, size);
-        return;
-    }
     for (size_t part = 0; part < size; part += EVERY_PAGE_BYTES) {
         const size_t end = min_size(part + EVERY_PAGE_BYTES, size);
-        if (machine_resident_bytes(start + part, end - part) == 0)
-            continue;
-        for (size_t page = part; page < end; page += PAGE) {
-            check_zero_range(start, page, min_size(page + 2 * WORD, end));
-            check_zero_range(start, page + PAGE - WORD, min_size(page + PAGE, end));
-        }
+        if (size <= EVERY_PAGE_BYTES || machine_resident_bytes(start + part, end - part) > 0)
+            check_zero_range(start, part, end);
     }
 }
 

@@ -94,10 +94,10 @@ size_t __wrap_ebb_kernel_page_size(void) {
     return max_size(machine.page_size, __real_ebb_kernel_page_size());
 }
 
-static enum system_call kind_of(long number, long advice) {
+static enum system_call kind_of(long number, long advice, long flags) {
     switch (number) {
     case SYS_mmap:
-        return SYSTEM_MAP;
+        return flags & MAP_FIXED ? SYSTEM_DECOMMIT : SYSTEM_MAP;
     case SYS_munmap:
         return SYSTEM_UNMAP;
     case SYS_mremap:
@@ -153,11 +153,13 @@ static long refuse(enum system_call kind, long address, long size, long page) {
 }
 
 long __wrap_ebb_kernel_call(long number, long a, long b, long c, long d, long e, long f) {
-    const enum system_call kind = kind_of(number, c);
+    const enum system_call kind = kind_of(number, c, d);
     const long page = (long)__wrap_ebb_kernel_page_size();
     add(&calls[kind], 1);
     if (kind < SYSTEM_BARRIER && ((a | b | (kind == SYSTEM_REMAP ? c : 0)) & (page - 1)))
         fail_msg("system call %ld on %#lx bytes at %#lx: not whole pages", number, b, a);
+    if (machine.sees_advice && kind == SYSTEM_ADVISE)
+        machine.sees_advice((const char *)a, (size_t)b, c);
     if (machine.refuses && machine.refuses(kind))
         return refuse(kind, a, b, page);
 
@@ -165,7 +167,7 @@ long __wrap_ebb_kernel_call(long number, long a, long b, long c, long d, long e,
     /* The first mapping is made at start-up, before a test can choose its page size. */
     if (kind == SYSTEM_MAP && load(&calls[SYSTEM_MAP]) == 1)
         result = map_on_fake_page(b, c, d, LARGEST_PAGE);
-    else if (machine.page_size && kind == SYSTEM_MAP && a == 0)
+    else if (machine.page_size && kind == SYSTEM_MAP)
         result = map_on_fake_page(b, c, d, page);
     else if (machine.page_size && kind == SYSTEM_REMAP && !(d & MREMAP_FIXED))
         result = remap_on_fake_page(a, b, c, d, page);

@@ -12,6 +12,7 @@ enum system_call {
     SYSTEM_MAP,
     SYSTEM_UNMAP,
     SYSTEM_REMAP,
+    SYSTEM_DECOMMIT,
     SYSTEM_COMMIT,
     SYSTEM_PURGE,
     SYSTEM_ADVISE,
@@ -26,6 +27,8 @@ extern struct machine {
     size_t page_size; /* or 0 for the real one; not to be changed once the heap has memory */
     /* Runs before each call, which fails if this returns true. */
     bool (*refuses)(enum system_call kind);
+    /* Runs before each madvise but a purge. */
+    void (*sees_advice)(const char *start, size_t size, long advice);
 } machine;
 
 /* Refuses every call of one kind from now on. */

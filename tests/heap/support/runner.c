@@ -9,9 +9,9 @@
 #include <sys/wait.h>
 #include <unistd.h>
 
-#include "pages/density.h"
+#include "pages/usage.h"
 
-#define MAX_TESTS 256
+#define MAX_TESTS 512
 #define SKIPPED 77
 
 /* A hang ends with the name of its test, and leaves no process behind. */
@@ -92,6 +92,13 @@ int status_and_output_of_child(void (*body)(void *), void *context, char *output
     return status;
 }
 
+void assert_aborts_saying(void (*body)(void *), void *context, const char *words) {
+    char output[256];
+    const int status = status_and_output_of_child(body, context, output, sizeof output);
+    if (!WIFSIGNALED(status) || WTERMSIG(status) != SIGABRT || !strstr(output, words))
+        fail_msg("expected an abort with '%s', got status %#x and '%s'", words, status, output);
+}
+
 static void run_apart(void **state) {
     const struct test *const test = *state;
     fflush(NULL);
@@ -101,7 +108,7 @@ static void run_apart(void **state) {
             sigaction(fatal_signals[i], &first_actions[i], NULL);
         abort_on_failed_assertions();
         /* Each test stands for a process that was started afresh. */
-        ebb_density_start_over(false);
+        ebb_usage.is_child = false;
         test->body();
         exit(0);
     }

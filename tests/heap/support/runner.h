@@ -44,6 +44,9 @@ int status_of_child(void (*body)(void *), void *context);
 /* The same, and keeps the start of what the child prints on standard error. */
 int status_and_output_of_child(void (*body)(void *), void *context, char *output, size_t capacity);
 
+/* The child must abort, with these words among what it prints. */
+void assert_aborts_saying(void (*body)(void *), void *context, const char *words);
+
 static inline size_t random_below(uint64_t *random, size_t bound) {
     return next_random(random) % bound;
 }

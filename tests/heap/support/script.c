@@ -6,7 +6,7 @@
 #include "central/classes.h"
 #include "machine.h"
 #include "model.h"
-#include "pages/run.h"
+#include "pages/usage.h"
 #include "reclaim/reclaim.h"
 #include "runner.h"
 
@@ -139,11 +139,11 @@ static void pass_time(struct script *script) {
 
 static void change_option(struct script *script) {
     static const char *const choices[] = {
-        "decay=0",        "decay=50ms",    "decay=1s",       "decay=off",      "limit=8M",
-        "limit=64M",      "limit=off",     "limit=off",      "soft_limit=16M", "soft_limit=off",
-        "soft_limit=off", "huge_pages=on", "huge_pages=off", "shards=1",       "shards=3",
-        "free_tags=off",  "free_tags=on",  "shards=64",      "sandbox=on",     "sandbox=off",
-        "sandbox=off",
+        "decay=0",        "decay=50ms",       "decay=1s",       "decay=off",      "limit=8M",
+        "limit=64M",      "limit=off",        "limit=off",      "soft_limit=16M", "soft_limit=off",
+        "soft_limit=off", "huge_pages=on",    "huge_pages=off", "shards=1",       "shards=3",
+        "free_tags=off",  "free_tags=on",     "shards=64",      "sandbox=on",     "sandbox=off",
+        "sandbox=off",    "free_tags=strict",
     };
     const size_t choice = draw(script) % (COUNT_OF(choices) + 3);
     if (!script->changes_options)
@@ -164,6 +164,8 @@ static void act_on_whole_heap(struct script *script) {
         ebb_reclaim_trim(true);
     else if (choice < 4)
         model_audit();
+    else if (choice == 4)
+        crowd_shard((uint32_t)(draw(script) % shard_count()));
     else
         actor_exit();
 }
