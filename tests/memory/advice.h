@@ -9,7 +9,9 @@
 
 #include "scenario.h"
 
-/* Linux 6.1; glibc 2.36 lacks the name. */
+/* From Linux 5.4, 5.14 and 6.1. Older C libraries lack the names. */
+#define ADVICE_COLD 20
+#define ADVICE_POPULATE_WRITE 23
 #define ADVICE_COLLAPSE 25
 
 /* Other calls are allowed. */

@@ -38,10 +38,19 @@ static inline size_t bytes_on_huge_pages(void) {
     return rollup_of(getpid(), "AnonHugePages:");
 }
 
-static inline size_t page_faults(void) {
+static inline size_t peak_bytes(void) {
+    return bytes_in("/proc/self/status", "VmHWM:");
+}
+
+/* `who` is as for getrusage. */
+static inline size_t faults_of(int who) {
     struct rusage usage;
-    getrusage(RUSAGE_SELF, &usage);
+    getrusage(who, &usage);
     return (size_t)usage.ru_minflt;
+}
+
+static inline size_t page_faults(void) {
+    return faults_of(RUSAGE_SELF);
 }
 
 /* What glibc would need, and a margin. */
@@ -53,9 +62,29 @@ static inline void *filled(size_t size) {
     return memset(take(size), 1, size);
 }
 
+static inline void keep_small_blocks(size_t bytes) {
+    for (size_t done = 0, size = 0; done < bytes; done += size)
+        filled(size = 16 + random_below(500));
+}
+
+static inline void free_at_random(void **blocks, size_t count) {
+    while (count > 0) {
+        const size_t victim = random_below(count--);
+        free(blocks[victim]);
+        blocks[victim] = blocks[count];
+    }
+}
+
 /* Room for pointers that is resident before anything is measured. */
 static inline void **table_for(size_t count) {
     return memset(map_scratch(count * sizeof(void *)), 0, count * sizeof(void *));
+}
+
+static inline void **table_of_filled(size_t count, size_t size) {
+    void **const blocks = table_for(count);
+    for (size_t i = 0; i < count; i++)
+        blocks[i] = filled(size);
+    return blocks;
 }
 
 static inline void skip_unless_pages_are_small(void) {

@@ -1,4 +1,5 @@
 /* Memory is put on huge pages where it is dense, and nowhere else. */
+#include <errno.h>
 #include <fcntl.h>
 #include <signal.h>
 #include <sys/prctl.h>
@@ -148,10 +149,15 @@ static size_t count_on_huge_pages(char *const *blocks, size_t count, size_t step
 }
 
 /* A survivor that is still part of a huge page keeps all of it from the rest of the system. */
-CASE_WITH(holes_made_while_a_child_shares_the_huge_pages_really_go_back, .variants = 2) {
+CASE_WITH(holes_made_while_a_child_shares_the_huge_pages_really_go_back, .variants = 6) {
     enum { COUNT = 256, STEP = 16 };
     static char *blocks[COUNT];
     start_with_options("decay=100ms");
+    /* As Linux 5.10 does, and then 4.18. */
+    if (variant >= 2)
+        filter_advice(ADVICE_POPULATE_WRITE, SECCOMP_RET_ERRNO | EINVAL, SECCOMP_RET_ALLOW);
+    if (variant >= 4)
+        filter_advice(ADVICE_COLD, SECCOMP_RET_ERRNO | EINVAL, SECCOMP_RET_ALLOW);
     begin();
     for (size_t i = 0; i < COUNT; i++)
         blocks[i] = filled(256 * KIB);
@@ -160,9 +166,14 @@ CASE_WITH(holes_made_while_a_child_shares_the_huge_pages_really_go_back, .varian
     for (size_t i = 0; i < COUNT; i++)
         if (i % STEP)
             free(blocks[i]);
-    AWAIT_AT_MOST(own_bytes(), 12 * MIB);
+    /* An old kernel can't split a shared huge page, so there the heap may leave it whole. */
+    if (variant < 2)
+        AWAIT_AT_MOST(own_bytes(), 12 * MIB);
+    else
+        sleep_milliseconds(300);
     REQUIRE(kill(child, SIGKILL) == 0 && waitpid(child, NULL, 0) == child);
-    AWAIT_AT_MOST(count_on_huge_pages(blocks, COUNT, STEP), 2);
+    AWAIT_AT_MOST(count_on_huge_pages(blocks, COUNT, STEP),
+                  variant < 2 ? 2 : 2 + own_bytes() / HUGE_BYTES);
 }
 
 CASE_WITH(page_aligned_buffers_can_be_pinned_without_a_huge_page, .variants = 2) {

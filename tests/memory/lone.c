@@ -27,11 +27,10 @@ static void build(struct set *set, size_t bytes, size_t size) {
 static void drop(struct set *set, enum order order) {
     for (size_t i = 0; order == FORWARDS && i < set->count; i++)
         free(set->blocks[i]);
-    for (size_t left = set->count; order != FORWARDS && left > 0; left--) {
-        const size_t victim = order == AT_RANDOM ? random_below(left) : left - 1;
-        free(set->blocks[victim]);
-        set->blocks[victim] = set->blocks[left - 1];
-    }
+    for (size_t left = set->count; order == BACKWARDS && left > 0; left--)
+        free(set->blocks[left - 1]);
+    if (order == AT_RANDOM)
+        free_at_random(set->blocks, set->count);
 }
 
 static const size_t sizes[] = {0, 100, 4000, 20000, 100 * KIB, 3 * MIB, 40 * MIB};
@@ -231,11 +230,6 @@ static size_t cost_of_a_worker(void (*work)(void)) {
     for (size_t i = 0; i < WORKERS; i++)
         REQUIRE(kill(workers[i], SIGKILL) == 0 && waitpid(workers[i], NULL, 0) == workers[i]);
     return total > before ? (total - before) / WORKERS : 0;
-}
-
-static void keep_small_blocks(size_t bytes) {
-    for (size_t done_bytes = 0, size = 0; done_bytes < bytes; done_bytes += size)
-        filled(size = 16 + random_below(500));
 }
 
 static void sort_once(void) {

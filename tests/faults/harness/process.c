@@ -91,10 +91,12 @@ const struct mapping *list_mappings(size_t *count) {
             char *const end = (char *)strtoul(at + 1, &at, 16);
             mappings[(*count)++] = (struct mapping){.start = start,
                                                     .end = end,
+                                                    .readable = at[1] == 'r',
                                                     .writable = at[2] == 'w',
                                                     .anonymous = !strpbrk(at, "/[")};
         } else if (strstr(line, "VmFlags:")) {
             mappings[*count - 1].kept_out_of_dumps = strstr(line, " dd") != NULL;
+            mappings[*count - 1].charged = strstr(line, " ac") != NULL;
         }
     }
     munmap(text, SMAPS_BYTES);

@@ -37,7 +37,8 @@ size_t task_count(void);
 
 struct mapping {
     char *start, *end;
-    bool writable, anonymous, kept_out_of_dumps;
+    bool readable, writable, anonymous, kept_out_of_dumps;
+    bool charged; /* counts against the kernel's commit limit */
 };
 
 /* The process's mappings in address order, valid until the next call. */

@@ -7,6 +7,8 @@
 
 #define SKIP_STATUS 77
 #define SEED_VARIABLE "EBB_TEST_SEED"
+/* Options for every case, before any that the case itself gives. */
+#define OPTIONS_VARIABLE "EBB_TEST_OPTIONS"
 
 /* Starts a line of standard output whose rest is a report that the case must abort with. */
 #define EXPECT_PREFIX "expect "

@@ -59,7 +59,10 @@ static void become(const char *const *command, FILE *out, FILE *err) {
     prctl(PR_SET_PDEATHSIG, SIGKILL);
     dup2(fileno(out), STDOUT_FILENO);
     dup2(fileno(err), STDERR_FILENO);
+    const char *const options = getenv(OPTIONS_VARIABLE);
     unsetenv("EBB_OPTIONS");
+    if (options)
+        setenv("EBB_OPTIONS", options, 1);
     exec_built(command);
     perror(command[0]);
     _exit(EXIT_FAILURE);

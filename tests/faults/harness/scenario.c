@@ -93,7 +93,10 @@ bool has_restarted(void) {
 void start_with_options(const char *options) {
     if (has_restarted())
         return;
-    setenv("EBB_OPTIONS", options, 1);
+    const char *const common = getenv(OPTIONS_VARIABLE);
+    char all[LINE_BYTES];
+    snprintf(all, sizeof all, "%s,%s", common ? common : "", options);
+    setenv("EBB_OPTIONS", common ? all : options, 1);
     restart_under(NULL);
 }
 

@@ -1,0 +1,54 @@
+/* What the heap's mappings cost where the kernel counts more than the pages that are in use. */
+#include "gauges.h"
+
+/* list_mappings sees the buffer that it reads into. */
+#define GAUGE_BYTES (4 * MIB)
+
+static size_t bytes_of_mappings(bool (*counts)(const struct mapping *)) {
+    size_t count = 0, total = 0;
+    for (const struct mapping *each = list_mappings(&count); count-- > 0; each++)
+        total += counts(each) ? (size_t)(each->end - each->start) : 0;
+    return total - GAUGE_BYTES;
+}
+
+static bool is_charged(const struct mapping *mapping) {
+    return mapping->charged;
+}
+
+/* As vm.overcommit_memory=2 counts. */
+static size_t charged_bytes(void) {
+    return bytes_of_mappings(is_charged);
+}
+
+CASE(a_small_process_is_charged_little) {
+    for (size_t size = 16; size < 200 * KIB; size *= 2)
+        filled(size);
+    REQUIRE_AT_MOST(charged_bytes(), 8 * MIB);
+}
+
+CASE_WITH(the_charge_falls_after_a_burst_and_a_trim, .variants = 2) {
+    const size_t bytes = GIB, survivors = 8;
+    const size_t size = variant ? 100 * KIB : MIB;
+    const size_t count = bytes / size;
+    void **const blocks = table_for(count);
+    const size_t before = charged_bytes();
+    for (size_t i = 0; i < count; i++)
+        blocks[i] = memset(take(size), 1, 1);
+    REQUIRE_AT_MOST(count * size - 32 * MIB, charged_bytes() - before);
+    for (size_t i = 0; i < count; i++)
+        if (i % (count / survivors))
+            free(blocks[i]);
+    malloc_trim(0);
+    REQUIRE_AT_MOST(charged_bytes(), before + bytes / 4);
+}
+
+static bool is_readable_memory(const struct mapping *mapping) {
+    return mapping->anonymous && mapping->readable;
+}
+
+/* Some hosts have no shared page of zeros, so there mlockall gives a page of its own to all that
+ * can be read. */
+CASE(a_small_process_has_little_that_locking_would_make_resident) {
+    free(take(16));
+    REQUIRE_AT_MOST(bytes_of_mappings(is_readable_memory), 8 * MIB);
+}

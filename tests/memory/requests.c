@@ -1,0 +1,142 @@
+/* A server that needs the same memory again and again does not fetch it from the kernel each time,
+ * whatever its pace. */
+#include "crew.h"
+#include "gauges.h"
+#include "tracer.h"
+
+#define PAUSE_MILLISECONDS 300
+
+/* Returns how much the process grew, which shows huge pages where a count of faults would not. */
+static size_t serve(void **blocks, size_t count, size_t size) {
+    const size_t before = own_bytes();
+    for (size_t i = 0; i < count; i++)
+        blocks[i] = filled(size);
+    const size_t after = own_bytes();
+    while (count > 0)
+        free(blocks[--count]);
+    return after > before ? after - before : 0;
+}
+
+static void require_warmth_after(size_t warm_ups, size_t bytes, size_t size) {
+    void **const blocks = table_for(bytes / size);
+    for (size_t request = 0; request < warm_ups + 2; request++) {
+        sleep_milliseconds(request ? PAUSE_MILLISECONDS : 0);
+        const size_t fetched = serve(blocks, bytes / size, size);
+        if (request >= warm_ups)
+            REQUIRE_AT_MOST(fetched, bytes / 10);
+    }
+}
+
+CASE_WITH(slow_requests_find_their_memory_still_there, .variants = 2) {
+    require_warmth_after(6, variant ? 24 * MIB : 2 * MIB, variant ? 100 * KIB : 2000);
+}
+
+CASE_WITH(what_mallopt_asks_to_keep_is_kept_from_the_first_request_on, .variants = 2) {
+    REQUIRE(mallopt(M_MMAP_THRESHOLD, (int)(32 * MIB)) == 1);
+    REQUIRE(mallopt(variant ? M_TOP_PAD : M_TRIM_THRESHOLD, (int)(64 * MIB)) == 1);
+    require_warmth_after(1, 12 * MIB, MIB);
+}
+
+/* The recipe of real-time programs, [with their memory locked]. */
+CASE_WITH(a_block_that_was_touched_and_freed_serves_small_ones_without_faults, .variants = 2) {
+    const size_t bytes = 96 * MIB;
+    struct rlimit lockable;
+    skip_if_emulated("the emulator's own faults would count");
+    REQUIRE(mallopt(M_MMAP_MAX, 0) == 1 && mallopt(M_TRIM_THRESHOLD, -1) == 1);
+    REQUIRE(getrlimit(RLIMIT_MEMLOCK, &lockable) == 0);
+    if (variant && ((geteuid() != 0 && lockable.rlim_cur < 2 * bytes) ||
+                    mlockall(MCL_CURRENT | MCL_FUTURE) != 0))
+        skip_because("locking so much memory needs a privilege");
+    filled(1000); /* so that the code's own pages are there */
+    free(filled(bytes));
+    const size_t faults = page_faults();
+    for (size_t done = 0; done < bytes / 2; done += 1000)
+        filled(1000);
+    REQUIRE_AT_MOST(page_faults() - faults, 10);
+}
+
+/* Half of each request is rows, and half is one body. */
+CASE(requests_of_all_sizes_need_no_more_than_the_largest) {
+    const size_t largest = 40 * MIB, row = 2033;
+    void **const rows = table_for(largest / 2 / row);
+    const size_t before = peak_bytes();
+    for (size_t request = 0; request < 30; request++) {
+        const size_t half = (request % 10 == 7 ? largest : MIB + random_size(largest - MIB)) / 2;
+        for (size_t i = 0; i < half / row; i++)
+            rows[i] = filled(row);
+        free(filled(half));
+        for (size_t i = half / row; i > 0; i--)
+            free(rows[i - 1]);
+    }
+    REQUIRE_AT_MOST(peak_bytes() - before, allowed_for(largest) + 4 * MIB);
+}
+
+#define TEAM 4
+
+static void *results[TEAM];
+
+static void build_result(size_t member) {
+    results[member] = chain_take(6 * MIB, 200 + 300 * member);
+}
+
+static void run_teams(void) {
+    for (size_t team = 0; team < 20; team++) {
+        crew_start(TEAM, build_result);
+        crew_stop();
+        for (size_t member = 0; member < TEAM; member++)
+            chain_free(results[member]);
+    }
+}
+
+static void run_teams_with_a_reclaimer(void) {
+    REQUIRE(ebb_configure("background=on"));
+    run_teams();
+}
+
+CASE(a_process_between_two_teams_of_threads_keeps_their_memory) {
+    skip_if_emulated("the emulator's own faults would count");
+    /* So that every page that goes back shows as a fault. */
+    start_with_options("huge_pages=off");
+    require_success_of(start_child(run_teams_with_a_reclaimer));
+    const size_t with_reclaimer = faults_of(RUSAGE_CHILDREN);
+    run_teams();
+    REQUIRE_AT_MOST(page_faults(), with_reclaimer / 2 * 3);
+}
+
+#define WARM_UP_SECONDS 1
+
+static void have_a_burst(size_t member) {
+    const size_t count = 128 * KIB;
+    sleep_milliseconds(WARM_UP_SECONDS * 1000);
+    void **const blocks = table_of_filled(count, KIB);
+    for (size_t i = 0; i < count; i++)
+        if (i % 16)
+            free(blocks[i]);
+    crew_idle(member);
+}
+
+/* The heap goes by the clock, so this has to as well. */
+static void pass_messages(double seconds) {
+    static void *in_flight[256];
+    for (const double end = seconds_now() + seconds; seconds_now() < end;) {
+        void **const slot = &in_flight[random_below(COUNT_OF(in_flight))];
+        free(*slot);
+        *slot = filled(32 + random_below(17000));
+    }
+}
+
+CASE(a_polling_thread_stays_out_of_the_kernel_while_another_has_a_burst) {
+    start_traced();
+    const size_t unclocked = system_calls();
+    seconds_now();
+    if (system_calls() != unclocked)
+        skip_because("reading the clock is a system call here");
+    keep_small_blocks(16 * MIB);
+    crew_start(1, have_a_burst);
+    pass_messages(WARM_UP_SECONDS);
+    const size_t faults = faults_of(RUSAGE_THREAD), calls = system_calls();
+    pass_messages(2);
+    REQUIRE_AT_MOST(system_calls() - calls, 100);
+    REQUIRE_AT_MOST(faults_of(RUSAGE_THREAD) - faults, 1000);
+    crew_stop();
+}

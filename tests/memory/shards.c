@@ -1,0 +1,184 @@
+/* A host with many cores needs no more memory or address space than one with few. */
+#include <dlfcn.h>
+#include <semaphore.h>
+#include <stdatomic.h>
+
+#include "crew.h"
+#include "gauges.h"
+
+#define THREADS 64
+#define SHARD_COUNTS 4
+
+static void start_with_shards(const char *more_options) {
+    char options[64];
+    snprintf(options, sizeof options, "shards=%d%s",
+             (const int[SHARD_COUNTS]){9, 17, 64, 128}[variant % SHARD_COUNTS], more_options);
+    skip_unless_pages_are_small();
+    skip_if_emulated("the emulator's own memory would count");
+    start_with_options(options);
+}
+
+static void *(*allocate)(size_t) = malloc;
+static void (*release)(void *) = free;
+static pthread_barrier_t all_there;
+
+static void *written(size_t size) {
+    void *const block = allocate(size);
+    REQUIRE(block);
+    return memset(block, 1, size);
+}
+
+static void serve(size_t member) {
+    void *kept[100];
+    (void)member;
+    for (size_t i = 0; i < COUNT_OF(kept); i++)
+        kept[i] = written(random_size(16 * KIB));
+    pthread_barrier_wait(&all_there);
+    for (size_t step = 1; step <= 4000; step++) {
+        void **const slot = &kept[random_below(COUNT_OF(kept))];
+        release(*slot);
+        *slot = written(random_size(16 * KIB));
+        if (step % 64 == 0)
+            release(written((16 * KIB + random_below(16 * KIB)) << random_below(5)));
+    }
+    pthread_barrier_wait(&all_there);
+}
+
+static void run_server(void) {
+    REQUIRE(pthread_barrier_init(&all_there, NULL, THREADS) == 0);
+    crew_start(THREADS, serve);
+    crew_stop();
+}
+
+/* With as many arenas as a host with 64 cores allows. */
+static void run_server_on_glibc(void) {
+    void *const glibc = dlopen("libc.so.6", RTLD_NOW | RTLD_NOLOAD);
+    int (*set_option)(int, int) = NULL;
+    REQUIRE(glibc);
+    *(void **)&allocate = dlsym(glibc, "malloc");
+    *(void **)&release = dlsym(glibc, "free");
+    *(void **)&set_option = dlsym(glibc, "mallopt");
+    REQUIRE(set_option(M_ARENA_MAX, 512) == 1 && !ebb_owns(written(1)));
+    run_server();
+}
+
+CASE_WITH(the_peak_of_many_busy_threads_is_near_that_on_glibc, .variants = SHARD_COUNTS) {
+    struct rusage on_glibc;
+    start_with_shards("");
+    require_success_of(start_child(run_server_on_glibc));
+    REQUIRE(getrusage(RUSAGE_CHILDREN, &on_glibc) == 0);
+    run_server();
+    REQUIRE_AT_MOST(peak_bytes(),
+                    (size_t)on_glibc.ru_maxrss * KIB / 4 * 5 + 8 * MIB + THREADS * MIB / 2);
+}
+
+CASE_WITH(many_busy_threads_stay_near_a_soft_limit, .variants = SHARD_COUNTS) {
+    start_with_shards(",soft_limit=100M");
+    run_server();
+    REQUIRE_AT_MOST(peak_bytes(), 110 * MIB);
+}
+
+static sem_t turns[THREADS], turn_over;
+static void (*errand)(void);
+
+static void run_errands(size_t member) {
+    for (;;) {
+        while (sem_wait(&turns[member]) != 0)
+            continue;
+        errand();
+        sem_post(&turn_over);
+    }
+}
+
+/* Threads of a pool, chosen at random, run `task` one at a time. They outlive the case. */
+static void relay(void (*task)(void), size_t count) {
+    if (!errand) {
+        sem_init(&turn_over, 0, 0);
+        for (size_t member = 0; member < THREADS; member++)
+            sem_init(&turns[member], 0, 0);
+        crew_start(THREADS, run_errands);
+    }
+    errand = task;
+    while (count-- > 0) {
+        sem_post(&turns[random_below(THREADS)]);
+        while (sem_wait(&turn_over) != 0)
+            continue;
+    }
+}
+
+#define REQUEST_BYTES (16 * MIB)
+
+static void serve_a_large_request(void) {
+    chain_free(chain_take(REQUEST_BYTES, variant / SHARD_COUNTS ? 20 * KIB : MIB));
+}
+
+CASE_WITH(a_pool_that_serves_one_request_at_a_time_needs_memory_for_few,
+          .variants = 2 * SHARD_COUNTS) {
+    start_with_shards("");
+    relay(serve_a_large_request, 150);
+    REQUIRE_AT_MOST(peak_bytes(), 4 * REQUEST_BYTES + 32 * MIB);
+}
+
+static void replace_untouched_buffers(void) {
+    static void *buffers[32];
+    for (size_t i = 0; i < 4; i++) {
+        void **const slot = &buffers[random_below(COUNT_OF(buffers))];
+        free(*slot);
+        *slot = take((256 * KIB + random_below(256 * KIB)) << random_below(7));
+    }
+}
+
+CASE_WITH(address_space_levels_off_when_threads_replace_each_others_buffers,
+          .variants = SHARD_COUNTS) {
+    start_with_shards("");
+    relay(replace_untouched_buffers, 4000);
+    const size_t early = address_space_bytes();
+    relay(replace_untouched_buffers, 16000);
+    REQUIRE_AT_MOST(address_space_bytes(), early / 4 * 5);
+    /* What glibc comes to. */
+    REQUIRE_AT_MOST(address_space_bytes(), 4 * GIB + GIB / 4);
+}
+
+static void hold_two_blocks(size_t member) {
+    pthread_barrier_wait(&all_there);
+    take(100);
+    take(40 * KIB);
+    crew_idle(member);
+}
+
+CASE_WITH(an_address_limit_refuses_only_what_does_not_fit, .variants = SHARD_COUNTS) {
+    const size_t limit = 256 * MIB;
+    size_t rest = 0;
+    start_with_shards("");
+    REQUIRE(setrlimit(RLIMIT_AS, &(struct rlimit){limit, limit}) == 0);
+    REQUIRE(pthread_barrier_init(&all_there, NULL, THREADS) == 0);
+    crew_start(THREADS, hold_two_blocks);
+    crew_await_sleepers();
+    chain_free(chain_take_all(64 * KIB, false, &rest));
+    REQUIRE_AT_MOST(limit / 100 * 65, rest);
+    crew_stop();
+}
+
+/* Relaxed: only a tally. */
+static atomic_size_t requests;
+
+static void keep_asking(size_t member) {
+    for (; member > 0 && crew_is_working(); usleep(100)) {
+        free(take(300 * KIB));
+        atomic_fetch_add_explicit(&requests, 1, memory_order_relaxed);
+    }
+    crew_sleep();
+}
+
+static void do_nothing(void) {}
+
+CASE_WITH(a_limit_refuses_nothing_that_fits_while_another_thread_forks, .variants = SHARD_COUNTS) {
+    start_with_shards(",limit=200M");
+    crew_start(1, keep_asking);
+    chain_free(chain_take(180 * MIB, 64 * KIB));
+    crew_start(1, keep_asking);
+    for (size_t forks = 0;
+         forks < 10 || atomic_load_explicit(&requests, memory_order_relaxed) < 100; forks++)
+        require_success_of(start_child(do_nothing));
+    crew_stop();
+}
