@@ -62,10 +62,15 @@ CASE(the_programs_advice_outlasts_holes_beside_its_blocks) {
     REQUIRE_AT_MOST(page_faults() - faults, 100);
 }
 
+static char *page_of(char *block) {
+    return block - (uintptr_t)block % page_bytes();
+}
+
 CASE(the_programs_advice_on_a_large_block_outlasts_realloc) {
     skip_without_huge_pages();
     char *block = take(40 * MIB);
-    REQUIRE(madvise(block, 40 * MIB, MADV_HUGEPAGE) == 0);
+    REQUIRE(madvise(page_of(block), (size_t)(block - page_of(block)) + 40 * MIB, MADV_HUGEPAGE) ==
+            0);
     block = require_block(realloc(block, 60 * MIB), 60 * MIB, 16);
     memset(block + 40 * MIB, 1, 20 * MIB);
     REQUIRE_AT_MOST(16 * MIB, bytes_on_huge_pages());
@@ -80,11 +85,11 @@ static void write_to_marked(void) {
 CASE(a_large_block_loses_the_marks_that_it_was_freed_with) {
     start_with_options("decay=3600s");
     char *const first = take(40 * MIB);
-    REQUIRE(mprotect(first + 8 * MIB, page_bytes(), PROT_NONE) == 0);
-    REQUIRE(madvise(first, 40 * MIB, MADV_DONTFORK) == 0);
+    REQUIRE(mprotect(page_of(first) + 8 * MIB, page_bytes(), PROT_NONE) == 0);
+    REQUIRE(madvise(page_of(first), 40 * MIB, MADV_DONTFORK) == 0);
     free(first);
     marked = take(40 * MIB);
-    REQUIRE(marked == first);
+    REQUIRE(page_of(marked) == page_of(first));
     require_success_of(start_child(write_to_marked));
 }
 

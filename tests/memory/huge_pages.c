@@ -9,6 +9,9 @@
 #include "crew.h"
 #include "gauges.h"
 
+/* What may be put on huge pages before the heap has seen whether it gets filled. */
+#define RISKED_BYTES (32 * MIB)
+
 /* The even variants are lone, and the odd ones have a reclaimer. */
 static size_t begin(void) {
     skip_without_huge_pages();
@@ -53,13 +56,13 @@ CASE_WITH(half_used_buffers_and_mixtures_stay_on_small_pages, .variants = 4) {
     REQUIRE_AT_MOST(own_bytes() - before, allowed_for(written));
 }
 
-CASE_WITH(a_first_block_gets_little_on_trust, .variants = 4) {
+CASE_WITH(a_first_block_gets_a_bounded_amount_on_trust, .variants = 4) {
     const size_t stack = variant / 2 ? 256 * KIB : 24 * KIB;
     const size_t before = begin();
     char *const slab = take(1024 * stack);
     for (size_t i = 1; i <= 1024; i++)
         memset(slab + i * stack - 8 * KIB, 1, 8 * KIB);
-    REQUIRE_AT_MOST(own_bytes() - before, allowed_for(8 * MIB));
+    REQUIRE_AT_MOST(own_bytes() - before, allowed_for(8 * MIB) + RISKED_BYTES);
 }
 
 CASE(credit_for_part_of_a_large_block_makes_little_of_it_resident) {
@@ -96,16 +99,16 @@ CASE_WITH(trust_is_lost_when_a_program_stops_filling_its_blocks, .variants = 6) 
     const size_t before = own_bytes();
     for (size_t i = 0; i < 1000; i++)
         *(char *)take(size) = 1;
-    REQUIRE_AT_MOST(own_bytes() - before, 1000 * page_bytes() + size + 6 * MIB);
+    REQUIRE_AT_MOST(own_bytes() - before, 1000 * page_bytes() + RISKED_BYTES);
 }
 
-CASE(trust_in_one_band_of_sizes_is_not_lent_to_another) {
+CASE(trust_that_is_lent_to_larger_sizes_is_bounded_too) {
     begin();
     fill(48 * MIB, 64 * KIB);
     const size_t before = own_bytes();
     for (size_t i = 0; i < 100; i++)
         *(char *)take(8 * MIB) = 1;
-    REQUIRE_AT_MOST(own_bytes() - before, allowed_for(100 * page_bytes()));
+    REQUIRE_AT_MOST(own_bytes() - before, 100 * page_bytes() + RISKED_BYTES);
 }
 
 /* The kernel does for this process what `never` does for all. */

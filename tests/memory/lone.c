@@ -53,14 +53,22 @@ CASE_WITH(a_lone_thread_has_given_its_memory_back_when_its_last_free_returns,
     REQUIRE(ebb_check());
 }
 
-CASE(doing_a_thing_twice_is_no_reason_to_keep_its_memory) {
-    struct set set = room_for(32 * MIB, 1000);
+CASE(rare_jobs_keep_no_more_than_glibc_may) {
+    struct set set = room_for(96 * MIB, 1000);
     const size_t before = own_bytes();
     for (size_t round = 0; round < 2; round++) {
-        build(&set, 32 * MIB, 1000);
-        drop(&set, AT_RANDOM);
+        sleep_milliseconds(round ? 3000 : 0);
+        build(&set, 96 * MIB, 1000);
+        drop(&set, FORWARDS);
     }
-    REQUIRE_AT_MOST(own_bytes(), before + KEPT_BYTES);
+    REQUIRE_AT_MOST(own_bytes(), before + 64 * MIB + KEPT_BYTES);
+}
+
+/* Holes among live blocks wait for a tick, and a lone process has those only in its calls. */
+static size_t own_bytes_after_some_calls(void) {
+    chain_free(chain_take(512 * KIB, 64 * KIB));
+    chain_free(chain_take(128 * KIB, 48));
+    return own_bytes();
 }
 
 CASE(the_pages_between_a_few_survivors_go_back_too) {
@@ -73,7 +81,8 @@ CASE(the_pages_between_a_few_survivors_go_back_too) {
         set.blocks[chosen] = set.blocks[set.count];
     }
     drop(&set, AT_RANDOM);
-    REQUIRE_AT_MOST(own_bytes(), before + survivors * page_bytes() / 2 * 3 + KEPT_BYTES);
+    AWAIT_AT_MOST(own_bytes_after_some_calls(),
+                  before + survivors * page_bytes() / 2 * 3 + KEPT_BYTES);
 }
 
 CASE_WITH(so_do_those_between_survivors_at_even_distances, .variants = 2) {
@@ -85,7 +94,8 @@ CASE_WITH(so_do_those_between_survivors_at_even_distances, .variants = 2) {
     for (size_t i = 0; i < set.count; i++)
         if (i % distance != 0)
             free(set.blocks[i]);
-    REQUIRE_AT_MOST(own_bytes(), before + set.count / distance * page_bytes() / 2 * 3 + KEPT_BYTES);
+    AWAIT_AT_MOST(own_bytes_after_some_calls(),
+                  before + set.count / distance * page_bytes() / 2 * 3 + KEPT_BYTES);
 }
 
 static struct set loaded;
@@ -191,13 +201,12 @@ CASE(teams_in_quick_succession_keep_their_memory_until_the_last_has_gone) {
     REQUIRE_AT_MOST(own_bytes(), before + KEPT_BYTES);
 }
 
-CASE(what_a_loop_kept_goes_when_the_use_falls_below_its_low_point) {
-    struct set outer = room_for(16 * MIB, 100 * KIB);
-    struct set inner = room_for(16 * MIB, 100 * KIB);
+CASE(what_a_loop_kept_goes_at_a_trim) {
+    struct set set = room_for(16 * MIB, 100 * KIB);
     const size_t before = own_bytes();
-    build(&outer, 16 * MIB, 100 * KIB);
-    loop_until_quiet(&inner, 16 * MIB, 100 * KIB);
-    drop(&outer, BACKWARDS);
+    loop_until_quiet(&set, 16 * MIB, 100 * KIB);
+    REQUIRE_AT_MOST(before + 8 * MIB, own_bytes());
+    ebb_trim();
     REQUIRE_AT_MOST(own_bytes(), before + KEPT_BYTES);
 }
 
