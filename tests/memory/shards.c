@@ -64,6 +64,8 @@ static void run_server_on_glibc(void) {
 
 CASE_WITH(the_peak_of_many_busy_threads_is_near_that_on_glibc, .variants = SHARD_COUNTS) {
     struct rusage on_glibc;
+    if (ON_MUSL)
+        skip_because("glibc's malloc is not here to compare with");
     start_with_shards("");
     require_success_of(start_child(run_server_on_glibc));
     REQUIRE(getrusage(RUSAGE_CHILDREN, &on_glibc) == 0);

@@ -27,6 +27,8 @@ static size_t faults_of_a_short_process(char *setting) {
 
 CASE(a_short_process_takes_at_most_half_as_many_faults_again) {
     char preload[] = "LD_PRELOAD=" HEAP_PATH;
+    if (ON_MUSL)
+        skip_because("the system's programs may use another C library");
     skip_if_emulated("the host's programs can't load this library");
     REQUIRE_AT_MOST(faults_of_a_short_process(preload), faults_of_a_short_process(NULL) * 3 / 2);
 }
