@@ -1,8 +1,12 @@
 /* The slow paths of free. Nothing here changes errno or starts a thread. */
 #include "api/fast.h"
-#include "api/gate.h"
-#include "api/side.h"
+#include "cache/bins.h"
+#include "cache/handover.h"
 #include "pages/large.h"
+#include "process/call.h"
+#include "process/gate.h"
+#include "process/misuse.h"
+#include "process/side.h"
 #include "report/profile.h"
 #include "report/stats.h"
 
@@ -86,7 +90,7 @@ static void free_run(struct run *run) {
         cache->freed_into = run->owner;
     poison(run->start, size);
     if (!(run->region ? ebb_spares_give_block(run) : ebb_large_give(run)))
-        ebb_report_misuse(DOUBLE_FREE, block);
+        report_misuse(DOUBLE_FREE, block);
     ebb_call_end(NULL, size);
 }
 
@@ -108,7 +112,7 @@ static ALWAYS_INLINE void free_identified(const void *block, struct identity ide
 static void free_after_fork(void *block) {
     const struct identity identity = ebb_identify(block, DOUBLE_FREE);
     if (!identity.start)
-        ebb_report_misuse(DOUBLE_FREE, block);
+        report_misuse(DOUBLE_FREE, block);
     free_identified(block, identity);
 }
 
@@ -118,7 +122,7 @@ void ebb_free_slowly(void *block) {
     const struct identity identity = ebb_identify(block, DOUBLE_FREE);
     if (UNLIKELY(!identity.start)) {
         if (!ebb_side_give(block))
-            ebb_report_misuse(DOUBLE_FREE, block);
+            report_misuse(DOUBLE_FREE, block);
         return;
     }
     gate_pass *const pass = gate_enter();

@@ -1,22 +1,20 @@
 /* Finds out what a pointer is, and reports those that are not live blocks. */
-#include "api/side.h"
 #include "api/slow.h"
 #include "base/fault.h"
+#include "cache/walks.h"
 #include "central/chunk.h"
 #include "pages/large.h"
 #include "pages/region.h"
+#include "process/misuse.h"
+#include "process/side.h"
 #include "reclaim/reclaim.h"
 
 #define INSIDE "pointer inside a block"
 #define FOREIGN "pointer not from this heap"
 
-void ebb_report_misuse(const char *fault, const void *address) {
-    ebb_die("ebbmalloc: %s: %p", fault, address);
-}
-
 void *ebb_accept_untagged(void *block) {
     if (!tags_have_lapsed())
-        ebb_report_misuse(LOST_TAG, block);
+        report_misuse(LOST_TAG, block);
     return block;
 }
 
@@ -46,19 +44,19 @@ static struct identity identify_small(const struct chunk *chunk, const char *blo
                                       const char *if_freed) {
     if (block < chunk->first || chunk_index(chunk, block) >= chunk->blocks ||
         chunk->class == BATCH_CLASS)
-        ebb_report_misuse(FOREIGN, block);
+        report_misuse(FOREIGN, block);
     const size_t size = ebb_classes[chunk->class].size;
     char *const start = chunk->first + chunk_index(chunk, block) * size;
     const size_t offset = (size_t)(block - start);
     const uint64_t tag = tag_by_map(start);
     if (offset != 0 && offset != sizeof(struct prefix))
-        ebb_report_misuse(INSIDE, block);
+        report_misuse(INSIDE, block);
     /* Beside a hole, the tag may have gone with its page. */
     if (has_tag(start, tag) ? is_really_free(start, chunk->class)
                             : !unit_bin(map_unit(start)) && ebb_central_is_free(start, false))
-        ebb_report_misuse(if_freed, block);
+        report_misuse(if_freed, block);
     if (offset != 0 && !has_tag(start, ~tag))
-        ebb_report_misuse(INSIDE, block);
+        report_misuse(INSIDE, block);
     return (struct identity){start, size - offset, NULL};
 }
 
@@ -68,10 +66,10 @@ static COLD __attribute__((noreturn)) void report_stray(const void *address, con
         place = ebb_large_locate(address);
     if (place == PLACE_FOREIGN && ebb_regions_contained(address))
         place = PLACE_FREE;
-    ebb_report_misuse(place == PLACE_FOREIGN                                           ? FOREIGN
-                      : place == PLACE_FREE && (uintptr_t)address % MIN_ALIGNMENT == 0 ? if_freed
-                                                                                       : INSIDE,
-                      address);
+    report_misuse(place == PLACE_FOREIGN                                           ? FOREIGN
+                  : place == PLACE_FREE && (uintptr_t)address % MIN_ALIGNMENT == 0 ? if_freed
+                                                                                   : INSIDE,
+                  address);
 }
 
 static COLD struct identity identify_elsewhere(const void *block, const char *if_freed) {
@@ -80,7 +78,7 @@ static COLD struct identity identify_elsewhere(const void *block, const char *if
     if (place == SIDE_ELSEWHERE)
         report_stray(block, if_freed);
     if (place != SIDE_LIVE)
-        ebb_report_misuse(place == SIDE_FREE ? if_freed : INSIDE, block);
+        report_misuse(place == SIDE_FREE ? if_freed : INSIDE, block);
     return (struct identity){NULL, usable, NULL};
 }
 
@@ -89,7 +87,7 @@ struct identity ebb_identify(const void *block, const char *if_freed) {
     if (run) {
         if (run->use != RUN_BLOCK ||
             (run_is_binned(run) && has_tag(block, tag_by_map(block)) && is_run_really_free(block)))
-            ebb_report_misuse(if_freed, block);
+            report_misuse(if_freed, block);
         return (struct identity){run_block(run), run_usable(run), run};
     }
     const struct chunk *const chunk = map_chunk(block);

@@ -13,6 +13,7 @@
 #include "base/text.h"
 #include "os/mapping.h"
 #include "pages/large.h"
+#include "process/start.h"
 #include "reclaim/retention.h"
 #include "report/render.h"
 

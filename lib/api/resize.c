@@ -2,9 +2,10 @@
 #include <errno.h>
 
 #include "api/fast.h"
-#include "api/gate.h"
 #include "pages/density.h"
 #include "pages/large.h"
+#include "process/call.h"
+#include "process/gate.h"
 #include "report/profile.h"
 
 /* A large block that shrinks below this moves into a region. */

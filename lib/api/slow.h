@@ -67,9 +67,6 @@ struct identity {
     struct run *run; /* NULL for a small block */
 };
 
-#define DOUBLE_FREE "double free"
-#define LOST_TAG "double free or write after free"
-
 /* Identifies a pointer, or reports the misuse and aborts. `if_freed` names the fault of passing a
  * block that has been freed. */
 struct identity ebb_identify(const void *block, const char *if_freed);
@@ -77,8 +74,6 @@ struct identity ebb_identify(const void *block, const char *if_freed);
 /* True for any block that malloc can give while a fork holds the locks, and for no address outside
  * the heap. It takes no lock. */
 bool ebb_is_plainly_ours(const void *address);
-
-__attribute__((noreturn)) void ebb_report_misuse(const char *fault, const void *address);
 
 /* Reports a block that has lost its tag, unless tags have lapsed. Returns it then. */
 void *ebb_accept_untagged(void *block);
@@ -91,52 +86,5 @@ static ALWAYS_INLINE void *hand_out(uint64_t secret, void *block, size_t bin) {
     set_tag(block, 0);
     return block;
 }
-
-static inline void report_if_found(_Atomic(void *) *found, const char *fault) {
-    void *const block = atomic_load_explicit(found, memory_order_relaxed);
-    /* The exchange makes one thread the reporter, and lets a SIGABRT handler allocate. */
-    if (UNLIKELY(block) && atomic_exchange_explicit(found, NULL, memory_order_relaxed))
-        ebb_report_misuse(fault, block);
-}
-
-/* Reports what the central layer has found under its locks. */
-static inline void report_late_misuse(void) {
-    report_if_found(&ebb_freed_twice, DOUBLE_FREE);
-    report_if_found(&ebb_lost_its_tag, LOST_TAG);
-}
-
-/* watch.c: the start and end of every slow path. */
-
-/* Returns the thread's cache, or NULL if it has to do without. */
-struct cache *ebb_call_begin(void);
-
-/* `caller` is NULL on the way out of a free. `moved` is how many bytes the call took from the
- * central layers, or gave to them. */
-void ebb_call_end(const void *caller, size_t moved);
-
-/* An allocation that finds ATTENTION_WATCHING calls ebb_watch, unless that can wait. */
-void ebb_watch(struct cache *cache, const void *caller);
-
-static ALWAYS_INLINE bool watch_can_wait(struct cache *cache) {
-    return cache->watch.countdown > 0 && --cache->watch.countdown > 0;
-}
-
-/* process.c */
-
-/* Sets the heap up, if no call has yet. */
-void ebb_start(void);
-
-/* Gives the calling thread a cache, unless it is ending or there is no memory. */
-struct cache *ebb_thread_start(void);
-
-/* Notes that the calling thread is the one whose end leaves the process to the others. */
-void ebb_thread_become_main(void);
-
-/* Applies option text; returns false if some of it was bad. */
-bool ebb_apply_options(const char *text);
-
-/* fork.c */
-
-void ebb_register_fork_handlers(void);
 
 #endif

@@ -2,6 +2,7 @@
  * that outgrows its array moves to the end and leaves a gap, whose first slot is NULL and whose
  * second points to the gap's end. */
 #include "cache/arrays.h"
+#include "cache/handover.h"
 
 #include <string.h>
 

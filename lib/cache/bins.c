@@ -1,7 +1,10 @@
 /* Refills empty bins and relieves full ones. */
 #include <string.h>
 
+#include "cache/bins.h"
 #include "cache/depths.h"
+#include "cache/handover.h"
+#include "cache/registry.h"
 
 /* Fewer outgoing blocks than this would soon leave the bin dry again. */
 #define MIN_KEPT 8

@@ -55,7 +55,7 @@ enum budget { BUDGET_BLOCKS, BUDGET_RUNS, BUDGETS };
 /* A new cache counts as emptied. */
 enum { NOTES_TAKEN, NOTES_NONE, NOTES_UNDER_WAY };
 
-/* Kept by api/watch.c. */
+/* Kept by process/call.c. */
 struct watch {
     uint16_t surplus_kib; /* freed more than allocated, lately */
     uint16_t countdown, patience;
@@ -85,7 +85,8 @@ struct cache {
     /* Set while another thread waits for the lock; see ebb_cache_visit. */
     _Atomic uint32_t visitor;
 
-    _Atomic uint32_t calls; /* of the owner's, that are inside api/gate.h; written by it alone */
+    _Atomic uint32_t
+        calls; /* of the owner's, that are inside process/gate.h; written by it alone */
     _Atomic uint32_t notes; /* whether the bins' `taken` are valid; see ebb_cache_settle */
 
     /* Guarded by the lock. */
@@ -189,152 +190,5 @@ static ALWAYS_INLINE void *slot_load(void *const *slot) {
 static ALWAYS_INLINE void slot_store(void **slot, void *block) {
     __atomic_store_n(slot, block, __ATOMIC_RELAXED);
 }
-
-/* bins.c: the owner's slow paths. Each takes the lock, and reopens the cache if it is closed. */
-
-/* A block of the class, or NULL. The cache may be NULL too. Sets how many bytes came from the
- * central lists. */
-void *ebb_cache_take(struct cache *cache, uint32_t class, struct request *request, size_t *moved);
-
-/* Caches a block. Returns how many bytes left the cache, or can now be added without a call. */
-size_t ebb_cache_put(struct cache *cache, void *block);
-
-/* Dissolves the blocks of one class. */
-void ebb_cache_flush_class(struct cache *cache, uint32_t class);
-
-/* Dissolves all blocks. Returns a bit for each shard, modulo 64, in whose queues some may wait. */
-uint64_t ebb_cache_flush(struct cache *cache);
-
-/* handover.c */
-
-/* Takes the lock for the owner. */
-void ebb_cache_enter(struct cache *cache);
-
-/* Takes the lock for the holder of the RANK_RECLAIM lock, ahead of the owner. */
-void ebb_cache_visit(struct cache *cache);
-
-/* Has the owners of this and all older caches stand back at once. Each must then be visited. */
-void ebb_caches_announce(struct cache *first);
-
-static inline void cache_leave(struct cache *cache) {
-    lock_release(&cache->lock, RANK_CACHE);
-}
-
-/* For an owner that has pushed or popped and then found the cache closed: reopens it. Returns
- * false if that push or pop came too late and does not count. */
-bool ebb_cache_confirm(struct cache *cache, const struct bin *bin);
-
-/* The same answer, for when a fork may hold the lock. The cache stays closed. */
-bool ebb_cache_settle(struct cache *cache, struct bin *bin);
-
-/* Dissolves all blocks and leaves the cache closed. The caller holds the lock, and knows that the
- * owner cannot complete a push or pop unnoticed. Returns how many there were. */
-size_t ebb_cache_empty(struct cache *cache);
-
-/* For any thread, without the lock: whether the tops say what the bins hold. */
-bool ebb_cache_is_open(const struct cache *cache);
-
-/* About what all bins together would hold if full. The caller of the second holds the lock. */
-size_t ebb_caches_capacity(enum budget budget);
-void ebb_cache_set_capacity(struct cache *cache, enum budget budget, size_t bytes);
-
-/* Counts the mapping as touched up to this many bytes, which may be fewer than before. */
-void ebb_cache_set_touched(struct cache *cache, size_t bytes);
-
-enum handover {
-    HANDOVER_IDLE,  /* empty the caches that have not been used since the last pass */
-    HANDOVER_FLUSH, /* that, and have the others empty themselves at their next call */
-    HANDOVER_ALL,   /* empty every cache now */
-};
-
-/* The calls that walk all caches need the RANK_RECLAIM lock, which keeps them mapped. Those with a
- * sweep go from *next to older caches, and leave it where they are to go on. */
-
-#define CACHES_AT_ONCE 32
-
-/* The sweep is pending if any cache still holds blocks. */
-bool ebb_caches_hand_over(enum handover mode, struct cache **next, struct sweep *sweep);
-
-/* The same from where the last such call stopped, up to the oldest cache at most. */
-void ebb_caches_hand_over_some(enum handover mode, struct sweep *sweep);
-
-/* A cache is about to be unmapped. */
-void ebb_caches_forget(const struct cache *cache);
-
-/* walks.c */
-
-/* Gives back the memory of caches that have been empty for long enough. */
-bool ebb_caches_sweep(struct cache **next, struct sweep *sweep);
-
-/* Adds the cached blocks of each class from `first` on, to as many counters. It stops no
- * owner, so it is exact only for those that make no call meanwhile. */
-void ebb_caches_count(uint32_t first, size_t classes, size_t *blocks);
-
-bool ebb_caches_hold(uint32_t class, const void *block);
-bool ebb_caches_check(void);
-
-/* At exit: notes a cached block that is free twice or has lost its tag. It passes over what is
- * locked. */
-void ebb_caches_look_for_misuse(void);
-
-/* registry.c */
-
-/* Gives the calling thread a cache. Returns NULL if there is no memory for one. */
-struct cache *ebb_registry_join(void);
-
-/* Gives up the calling thread's cache. Its blocks stay in it for the next thread, until a pass of
- * the hand-over takes them. */
-void ebb_registry_leave(void);
-
-/* Moves the calling thread out of its crowded shard, if there is a better one. */
-void ebb_registry_move(struct cache *cache);
-
-/* Takes the caches of threads that died without leaving, among CACHES_AT_ONCE from this one on.
- * Returns the next. */
-struct cache *ebb_registry_find_dead(struct cache *cache);
-
-size_t ebb_registry_threads(void);
-uint32_t ebb_registry_threads_at(size_t shard);
-
-/* The newest cache, and the next older one. Caches are only added at the front. */
-struct cache *ebb_registry_first(void);
-
-static inline struct cache *cache_next(const struct cache *cache) {
-    return cache->link.next ? CONTAINER_OF(cache->link.next, struct cache, link) : NULL;
-}
-
-/* Unmaps an emptied cache, unless it has an owner. */
-void ebb_registry_discard(struct cache *cache);
-
-/* Sets or clears ATTENTION_SAMPLING in all caches, present and future, and has them follow the
- * free_tags option from their next call on. */
-void ebb_registry_apply_options(bool sampling);
-
-/* The registry's lock keeps the number of shards constant. */
-void ebb_registry_lock(void);
-void ebb_registry_unlock(void);
-
-/* Whether any other thread that has a cache is inside the gate. */
-bool ebb_registry_others_are_in_calls(void);
-
-/* For fork, with the registry's lock held. The child disowns the vanished threads' caches. */
-void ebb_registry_lock_caches(void);
-void ebb_registry_unlock_caches(bool in_child);
-
-/* A child of fork inherits no robust mutex, so the thread lets go of its own and takes it anew. */
-void ebb_registry_hold_alive(bool hold);
-
-/* spread.c */
-
-/* Counts the CPUs that the calling thread may run on as the process's. */
-void ebb_spread_note_cpus(void);
-
-/* The container's, in CPUs; 0 for none. */
-void ebb_spread_note_quota(size_t cpus);
-
-size_t ebb_spread_shards(void);
-
-/* For choice the one that its cache had before. The caller holds the registry's lock. */
-uint8_t ebb_spread_choose_shard(uint8_t before, bool is_crowded);
 
 #endif

@@ -1,6 +1,8 @@
 #include "cache/depths.h"
 
 #include "cache/arrays.h"
+#include "cache/handover.h"
+#include "cache/registry.h"
 
 /* What a thread's bins may hold when full, under each budget. */
 #define THREAD_BUDGET (8 * MIB)

@@ -11,7 +11,8 @@
  * Closing is also how idle threads are found. A busy one reopens its cache at once, so a cache
  * that is still closed at the next pass belongs to a sleeper.
  */
-#include "cache/cache.h"
+#include "cache/handover.h"
+#include "cache/registry.h"
 #include "os/system.h"
 
 /* Blocks are dissolved from a copy of this many slots at a time. */

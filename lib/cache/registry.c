@@ -1,8 +1,9 @@
-/* The list of all thread caches, and who owns each. */
 #include <errno.h>
 
 #include "base/fault.h"
-#include "cache/cache.h"
+#include "cache/handover.h"
+#include "cache/registry.h"
+#include "cache/spread.h"
 
 /* How many caches are examined for a dead owner before another is mapped. */
 #define PROBES_PER_JOIN 8
@@ -10,7 +11,7 @@
 struct cache ebb_no_cache;
 THREAD_LOCAL struct cache *ebb_thread_cache = &ebb_no_cache;
 
-/* The lock guards all of it. A cache leaves `all` only while the RANK_RECLAIM lock is held too. */
+/* The lock guards all of it. */
 static struct {
     struct lock lock;
     struct list all, unowned;
@@ -227,7 +228,7 @@ void ebb_registry_apply_options(bool sampling) {
 bool ebb_registry_others_are_in_calls(void) {
     bool found = false;
     ebb_registry_lock();
-    /* Sequentially consistent: see api/gate.h. */
+    /* Sequentially consistent: see process/gate.h. */
     for (struct cache *cache = newest(); cache && !found; cache = cache_next(cache))
         found = cache->owned && cache != ebb_thread_cache && atomic_load(&cache->calls) > 0;
     ebb_registry_unlock();

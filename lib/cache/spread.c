@@ -1,9 +1,5 @@
-/* How many shards there are, and which one a thread uses.
- *
- * Each shard in use has a partly filled chunk of every class, up to 2 MiB in all. So threads start
- * in a few shards, and more are opened only for those that get in each other's way.
- */
-#include "cache/cache.h"
+#include "cache/spread.h"
+#include "cache/registry.h"
 #include "os/system.h"
 
 #define DEFAULT_CPUS 4

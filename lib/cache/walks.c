@@ -1,6 +1,7 @@
-/* Walks over all caches that leave their blocks alone: purging, counting, searching, checking. */
+#include "cache/walks.h"
 #include "base/fault.h"
-#include "cache/cache.h"
+#include "cache/handover.h"
+#include "cache/registry.h"
 #include "central/chunk.h"
 #include "os/kernel.h"
 #include "os/mapping.h"

@@ -1,5 +1,8 @@
 #include "api/slow.h"
+#include "cache/bins.h"
+#include "cache/handover.h"
 #include "compat/compat.h"
+#include "process/call.h"
 
 /* The size of a larger block depends on where it lies, and on what the thread has cached. */
 size_t ebb_compat_sure_size(size_t size, size_t alignment) {

@@ -9,7 +9,7 @@
 #include <time.h>
 
 #include "base/complaints.h"
-#include "cache/cache.h"
+#include "cache/registry.h"
 #include "control/answer.h"
 #include "control/clients.h"
 #include "control/listener.h"

@@ -4,7 +4,9 @@
  * if the thread that began it does not. The stages that move free memory from layer to
  * layer need the reclaim lock as well, so that statistics and searches see none in transit.
  */
-#include "cache/cache.h"
+#include "cache/handover.h"
+#include "cache/registry.h"
+#include "cache/walks.h"
 #include "pages/large.h"
 #include "pages/usage.h"
 #include "reclaim/reclaim.h"

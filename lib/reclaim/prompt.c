@@ -1,6 +1,7 @@
 /* Gives memory back inside the calls that free it, as retention.h decides. Only free runs go: holes
  * in chunks wait for a tick. */
-#include "cache/cache.h"
+#include "cache/bins.h"
+#include "cache/registry.h"
 #include "pages/usage.h"
 #include "reclaim/reclaim.h"
 #include "reclaim/retention.h"

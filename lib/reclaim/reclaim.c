@@ -1,7 +1,7 @@
 /* What slow paths do for the sake of giving memory back, and what precedes and follows growth. */
 #include "reclaim/reclaim.h"
 
-#include "cache/cache.h"
+#include "cache/handover.h"
 #include "os/system.h"
 #include "os/thread.h"
 #include "pages/density.h"

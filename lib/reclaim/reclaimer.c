@@ -4,7 +4,7 @@
  * the program has several threads, so that one which is alone again can do all that needs that.
  */
 #include "base/options.h"
-#include "cache/cache.h"
+#include "cache/registry.h"
 #include "os/thread.h"
 #include "pages/usage.h"
 #include "reclaim/reclaim.h"

@@ -1,6 +1,6 @@
 #include "reclaim/retention.h"
 
-#include "cache/cache.h"
+#include "cache/handover.h"
 #include "pages/usage.h"
 
 #define DEFAULT_DECAY_MILLISECONDS 1000

@@ -1,6 +1,7 @@
 #include "report/stats.h"
 
-#include "cache/cache.h"
+#include "cache/registry.h"
+#include "cache/walks.h"
 #include "pages/large.h"
 #include "pages/map.h"
 #include "pages/usage.h"

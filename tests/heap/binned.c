@@ -2,6 +2,7 @@
 #include <sys/mman.h>
 
 #include "api/slow.h"
+#include "cache/bins.h"
 #include "os/kernel.h"
 #include "support/actors.h"
 #include "support/blocks.h"

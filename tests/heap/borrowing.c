@@ -2,6 +2,7 @@
 #include <sched.h>
 
 #include "cache/cache.h"
+#include "cache/spread.h"
 #include "pages/heap.h"
 #include "reclaim/reclaim.h"
 #include "support/actors.h"

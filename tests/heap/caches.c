@@ -3,8 +3,11 @@
 
 #include "api/slow.h"
 #include "base/options.h"
-#include "cache/cache.h"
+#include "cache/bins.h"
+#include "cache/handover.h"
+#include "cache/registry.h"
 #include "pages/map.h"
+#include "process/call.h"
 #include "reclaim/reclaim.h"
 #include "support/actors.h"
 #include "support/blocks.h"

@@ -8,6 +8,7 @@
 #include "central/queue.h"
 #include "pages/density.h"
 #include "pages/pages.h"
+#include "process/call.h"
 #include "support/runner.h"
 
 #define MAX_BLOCKS ((size_t)64 * 64)

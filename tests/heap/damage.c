@@ -2,7 +2,7 @@
 #include <string.h>
 #include <unistd.h>
 
-#include "cache/cache.h"
+#include "cache/bins.h"
 #include "central/shard.h"
 #include "pages/heap.h"
 #include "support/actors.h"

@@ -5,11 +5,11 @@
 #include <time.h>
 #include <unistd.h>
 
-#include "api/gate.h"
-#include "cache/cache.h"
+#include "cache/walks.h"
 #include "central/shard.h"
 #include "os/thread.h"
 #include "pages/large.h"
+#include "process/gate.h"
 #include "reclaim/reclaim.h"
 #include "support/actors.h"
 #include "support/blocks.h"

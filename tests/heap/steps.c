@@ -1,5 +1,7 @@
 /* The hand-over, with one side stopped between each two of its steps while the other acts. */
-#include "cache/cache.h"
+#include "cache/bins.h"
+#include "cache/handover.h"
+#include "cache/registry.h"
 #include "reclaim/reclaim.h"
 #include "shaker.h"
 #include "support/actors.h"

@@ -4,6 +4,7 @@
 #include <unistd.h>
 
 #include "api/slow.h"
+#include "cache/bins.h"
 #include "central/chunk.h"
 #include "os/kernel.h"
 #include "support/actors.h"

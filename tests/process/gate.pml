@@ -1,4 +1,4 @@
-/* The gate of lib/api/gate.c and ebb_cache_settle of lib/cache/handover.c.
+/* The gate of lib/process/gate.c and ebb_cache_settle of lib/cache/handover.c.
  *
  * Each worker frees one block while two threads fork. Besides, a cache's owner pushes and pops
  * twice without the lock while another thread empties the cache. The accesses that matter are

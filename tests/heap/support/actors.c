@@ -2,7 +2,7 @@
 
 #include <stdio.h>
 
-#include "cache/cache.h"
+#include "cache/registry.h"
 #include "central/shard.h"
 #include "machine.h"
 #include "runner.h"

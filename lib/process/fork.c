@@ -1,12 +1,14 @@
 /* Holds every lock across fork, so that the child finds the heap in one piece. gate.h keeps
  * other threads from waiting for them. */
 
-#include "api/gate.h"
-#include "api/slow.h"
+#include "cache/registry.h"
 #include "os/libc.h"
 #include "os/thread.h"
 #include "pages/huge.h"
 #include "pages/large.h"
+#include "process/call.h"
+#include "process/gate.h"
+#include "process/start.h"
 #include "reclaim/reclaim.h"
 #include "report/profile.h"
 

@@ -1,8 +1,7 @@
 /* The atomics are sequentially consistent: this is seldom used, and they pass blocks from thread to
  * thread. */
-#include "api/side.h"
+#include "process/side.h"
 
-#include "api/first.h"
 #include "base/bits.h"
 #include "base/poison.h"
 #include "central/classes.h"
@@ -10,6 +9,7 @@
 #include "os/mapping.h"
 #include "pages/map.h"
 #include "pages/usage.h"
+#include "process/first.h"
 
 /* A word of a bitmap then stands for whole pages, which go back when it is empty. */
 #define MIN_SLOT_SHIFT 6

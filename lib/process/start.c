@@ -1,4 +1,4 @@
-/* The life of the process and its threads: start-up, thread exit and exit. */
+/* Start-up, thread exit and exit. */
 #include <ebbmalloc.h>
 #include <fcntl.h>
 #include <string.h>
@@ -6,17 +6,22 @@
 #include <sys/syscall.h>
 #include <unistd.h>
 
-#include "api/first.h"
-#include "api/gate.h"
-#include "api/slow.h"
 #include "base/options.h"
+#include "cache/registry.h"
+#include "cache/walks.h"
 #include "os/kernel.h"
 #include "os/libc.h"
 #include "os/loader.h"
 #include "os/system.h"
 #include "os/thread.h"
+#include "process/call.h"
+#include "process/first.h"
+#include "process/gate.h"
+#include "process/misuse.h"
+#include "process/start.h"
 #include "reclaim/reclaim.h"
 #include "report/profile.h"
+#include "report/render.h"
 
 /* The copy of standard error stays clear of the descriptors that programs count on. */
 #define LOWEST_PRIVATE_FD 100
@@ -209,8 +214,10 @@ __attribute__((destructor(101))) static void at_unload(void) {
     if (option_is_on(OPTION_STATS)) {
         const bool closed =
             stats_fd >= 0 && ebb_kernel_call(SYS_fcntl, STDERR_FILENO, F_GETFD, 0, 0, 0, 0) < 0;
-        ebb_stats_write((enum ebb_stats_format)option(OPTION_STATS),
-                        closed ? stats_fd : STDERR_FILENO);
+        char buffer[KIB];
+        struct text text = text_to_file(closed ? stats_fd : STDERR_FILENO, buffer, sizeof buffer);
+        ebb_render_stats(&text, (enum ebb_stats_format)option(OPTION_STATS));
+        ebb_text_finish(&text);
     }
     if (EBB_COUNTING)
         ebb_counts_print();

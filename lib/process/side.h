@@ -6,8 +6,8 @@
  * their frees leave the fast path. The profiler does not see them.
  * Nothing here changes errno.
  */
-#ifndef EBB_API_SIDE_H
-#define EBB_API_SIDE_H
+#ifndef EBB_PROCESS_SIDE_H
+#define EBB_PROCESS_SIDE_H
 
 #include "base/build.h"
 

@@ -1,12 +1,13 @@
-#include "api/gate.h"
+#include "process/gate.h"
 
 #include <limits.h>
 #include <linux/futex.h>
 #include <sys/syscall.h>
 #include <time.h>
 
-#include "api/side.h"
+#include "cache/registry.h"
 #include "os/kernel.h"
+#include "process/side.h"
 
 /* A call inside may be stuck in another library's clock or unwinder, on a lock that a fork handler
  * has taken. So a fork looks at the calls for about two seconds, and then goes on regardless. */

@@ -8,8 +8,8 @@
  *
  * The heap's soundness rests on the locks alone. tests/process/gate.pml checks this with spin.
  */
-#ifndef EBB_API_GATE_H
-#define EBB_API_GATE_H
+#ifndef EBB_PROCESS_GATE_H
+#define EBB_PROCESS_GATE_H
 
 #include "cache/cache.h"
 

@@ -4,10 +4,10 @@
  * few KiB and end. They are spared the system calls and page faults of setting the heap up. The
  * address map knows nothing of these blocks, so their frees leave the fast path.
  */
-#ifndef EBB_API_FIRST_H
-#define EBB_API_FIRST_H
+#ifndef EBB_PROCESS_FIRST_H
+#define EBB_PROCESS_FIRST_H
 
-#include "api/side.h"
+#include "process/side.h"
 
 /* Until this is called, and once the heap has been set up, there are none to be had. */
 void ebb_first_allow(bool allowed);

@@ -1,4 +1,4 @@
-#include "api/first.h"
+#include "process/first.h"
 
 #include "base/lone.h"
 #include "central/classes.h"

@@ -1,12 +1,16 @@
-/* The start and end of every slow path, and the watch that a thread keeps over what it has freed.
+/* Among other things, this is the watch that a thread keeps over what it has freed.
  *
  * Without a reclaimer thread, the holes between live blocks go at a tick, and ticks need calls to
  * run in. A program that then stays on the fast path would make none. So for as long as that memory
  * takes to go back, the thread's allocations look at the clock now and then.
  */
-#include "api/slow.h"
+#include "process/call.h"
+#include "cache/handover.h"
+#include "cache/registry.h"
 #include "os/libc.h"
 #include "pages/usage.h"
+#include "process/misuse.h"
+#include "process/start.h"
 #include "reclaim/reclaim.h"
 
 /* A thread keeps watch once it has freed this much more than it has allocated lately. */

@@ -1,0 +1,65 @@
+/* Who holds a cache's lock, and how another thread empties the cache. handover.c has the protocol.
+ *
+ * A cache is open, closed or emptied, and changes only under its lock. An emptied one is closed
+ * too, and its bins hold nothing, whatever their tops say.
+ */
+#ifndef EBB_CACHE_HANDOVER_H
+#define EBB_CACHE_HANDOVER_H
+
+#include "cache/cache.h"
+
+/* Takes the lock for the owner. */
+void ebb_cache_enter(struct cache *cache);
+
+/* Takes the lock for the holder of the RANK_RECLAIM lock, ahead of the owner. */
+void ebb_cache_visit(struct cache *cache);
+
+/* Has the owners of this and all older caches stand back at once. Each must then be visited. */
+void ebb_caches_announce(struct cache *first);
+
+static inline void cache_leave(struct cache *cache) {
+    lock_release(&cache->lock, RANK_CACHE);
+}
+
+/* For an owner that has pushed or popped and then found the cache closed: reopens it. Returns
+ * false if that push or pop came too late and does not count. */
+bool ebb_cache_confirm(struct cache *cache, const struct bin *bin);
+
+/* The same answer, for when a fork may hold the lock. The cache stays closed. */
+bool ebb_cache_settle(struct cache *cache, struct bin *bin);
+
+/* Dissolves all blocks and leaves the cache closed. The caller holds the lock, and knows that the
+ * owner cannot complete a push or pop unnoticed. Returns how many there were. */
+size_t ebb_cache_empty(struct cache *cache);
+
+/* For any thread, without the lock: whether the tops say what the bins hold. */
+bool ebb_cache_is_open(const struct cache *cache);
+
+/* About what all bins together would hold if full. The caller of the second holds the lock. */
+size_t ebb_caches_capacity(enum budget budget);
+void ebb_cache_set_capacity(struct cache *cache, enum budget budget, size_t bytes);
+
+/* Counts the mapping as touched up to this many bytes, which may be fewer than before. */
+void ebb_cache_set_touched(struct cache *cache, size_t bytes);
+
+enum handover {
+    HANDOVER_IDLE,  /* empty the caches that have not been used since the last pass */
+    HANDOVER_FLUSH, /* that, and have the others empty themselves at their next call */
+    HANDOVER_ALL,   /* empty every cache now */
+};
+
+/* The calls that walk all caches need the RANK_RECLAIM lock, which keeps them mapped. Those with a
+ * sweep go from *next to older caches, and leave it where they are to go on. */
+
+#define CACHES_AT_ONCE 32
+
+/* The sweep is pending if any cache still holds blocks. */
+bool ebb_caches_hand_over(enum handover mode, struct cache **next, struct sweep *sweep);
+
+/* The same from where the last such call stopped, up to the oldest cache at most. */
+void ebb_caches_hand_over_some(enum handover mode, struct sweep *sweep);
+
+/* A cache is about to be unmapped. */
+void ebb_caches_forget(const struct cache *cache);
+
+#endif
