@@ -69,9 +69,9 @@ subdir('packaging')
 if not meson.is_subproject()
   subdir('docs/man')
   if override
-    subdir('tools/ebb-run')
+    subdir('commands/ebb-run')
   endif
-  subdir('tools/ebb-ctl')
+  subdir('commands/ebb-ctl')
   cmocka_dep = dependency('cmocka', required: get_option('tests'))
   if cmocka_dep.found()
     subdir('tests')

@@ -17,7 +17,7 @@ HERE = Path(__file__).resolve().parent
 SOURCE = HERE.parents[1]
 BUILD = Path(os.environ.get("EBB_TEST_BUILD", SOURCE / "build" / "release-quick"))
 VERSION = os.environ.get("EBB_TEST_VERSION", "")
-EBB_RUN = BUILD / "tools" / "ebb-run" / "ebb-run"
+EBB_RUN = BUILD / "commands" / "ebb-run" / "ebb-run"
 TIMEOUT = 600
 
 Done = subprocess.CompletedProcess[str]

@@ -89,7 +89,7 @@ def set_up(root: Path) -> None:
 
 def needs_no_newer_glibc(build: Path) -> Outcome:
     listing = run(["objdump", "--dynamic-syms", build / "lib" / "libebbmalloc.so",
-                   build / "lib" / "zone" / "libebbzone.so", build / "tools/ebb-run/ebb-run"])
+                   build / "lib" / "zone" / "libebbzone.so", build / "commands/ebb-run/ebb-run"])
     needs = re.findall(r"GLIBC_(\d+)\.(\d+)\S*\s+(\S+)", listing.output)
     if not (listing.ok and needs):
         return Outcome(False, listing.output)
