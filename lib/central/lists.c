@@ -13,7 +13,8 @@
 #define ADOPTION_SHARE 8
 #define NEIGHBOURS_ASKED 4
 
-/* A shard's chunks of a class are short until it has this many. */
+/* A shard's chunks of a class are short until it has this many, or as many staggered blocks: those
+ * need long chunks to spread over the processor's cache. */
 #define SHORT_CHUNKS 16
 
 /* Tagging makes pages resident, or copies a parent's. There a refill takes only about so much. */
@@ -159,7 +160,10 @@ static enum chunk_length length_for(const struct central *central, const struct 
                        ebb_classes[refill->class].units[CHUNK_LONG] * UNIT_BYTES
                    ? CHUNK_LONG
                    : CHUNK_SHORT;
-    return load_count(&central->chunks) < SHORT_CHUNKS ? CHUNK_SHORT : CHUNK_LONG;
+    const bool is_staggered = ebb_classes[refill->class].size > MAX_UNSTAGGERED_BYTES;
+    return load_count(is_staggered ? &central->blocks : &central->chunks) < SHORT_CHUNKS
+               ? CHUNK_SHORT
+               : CHUNK_LONG;
 }
 
 /* Sets *filled to a chunk whose blocks span several pages, and have now all left it for once. */

@@ -146,7 +146,8 @@ bool ebb_huge_mend(struct list *torn, struct sweep *sweep) {
             continue;
         page->mended_at = heap_time();
         sweep_spend(sweep, COST_OF_SPLIT);
-        ebb_os_split_huge(start_of(page), HUGE_BYTES);
+        if (!ebb_os_split_huge(start_of(page), HUGE_BYTES))
+            ebb_huge_mend_by_copying(torn, page, sweep);
         if (age > LAST_MEND_MILLISECONDS)
             ebb_huge_forget(torn, page);
     }

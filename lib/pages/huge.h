@@ -53,8 +53,8 @@ void ebb_huge_forget(struct list *torn, struct huge_page *page);
 /* Tries again to split the torn pages that are due. */
 bool ebb_huge_mend(struct list *torn, struct sweep *sweep);
 
-/* Where no sweep may follow: copies what little is still used of a torn page, which is then the
- * child's alone to free. */
+/* Where no sweep may follow, or the kernel can't split: copies what little is still used of a torn
+ * page, which is then the child's alone to free. */
 void ebb_huge_mend_by_copying(struct list *torn, struct huge_page *page, struct sweep *sweep);
 
 /* Before a fork, and in its child. The process's other threads are out of the heap. */

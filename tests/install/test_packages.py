@@ -19,7 +19,7 @@ LICENCE_TAGS = {"copyright-without-copyright-notice"}
 
 
 def commands() -> list[str]:
-    return sorted(folder.name for folder in (SOURCE / "tools").glob("ebb-*")
+    return sorted(folder.name for folder in (SOURCE / "commands").glob("ebb-*")
                   if (folder / "main.c").exists())
 
 
