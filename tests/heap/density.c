@@ -143,6 +143,8 @@ TEST(a_huge_page_is_opened_for_part_only_while_the_blank_share_is_small) {
     assert_false(ebb_density_allows_blank(0));
     ebb_gauge_add(GAUGE_RESIDENT, 4 * MIB);
     assert_true(ebb_density_allows_blank(0));
+    ebb_gauge_add(GAUGE_BLANK, HUGE_BYTES);
+    assert_true(ebb_density_allows_blank(0));
     ebb_gauge_add(GAUGE_BLANK, MIB);
     assert_false(ebb_density_allows_blank(0));
     ebb_gauge_add(GAUGE_RESIDENT, 32 * MIB);

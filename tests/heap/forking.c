@@ -7,6 +7,7 @@
 
 #include "cache/walks.h"
 #include "central/shard.h"
+#include "os/kernel.h"
 #include "os/thread.h"
 #include "pages/large.h"
 #include "process/gate.h"

@@ -154,7 +154,7 @@ static void follow_advice(const char *start, size_t size, long advice) {
     if (advice == MADV_NOHUGEPAGE && start <= asked.start &&
         start + size >= asked.start + asked.size)
         asked.size = 0;
-    if (advice != ADVICE_POPULATE_WRITE)
+    if (advice != ADVICE_POPULATE_WRITE || asked.size == 0)
         return;
     populated += size;
     for (enum rank rank = RANK_OPTIONS; EBB_DEBUG && rank <= RANK_PURGE; rank++)
