@@ -50,6 +50,7 @@ faults_before_start = {
 faults_programs = {
   'contract': {},
   'core_dump': {},
+  'double_free': {},
   'first_race': faults_before_start,
   'forking': {'weights': ['quick', 'heavy']},
   'giving_back': {},

@@ -1,4 +1,5 @@
-/* Mistakes that must end in one line and SIGABRT, and correct code that must not. */
+/* Mistakes that must end in one line and SIGABRT, and correct code that must not. The double frees
+ * that may be reported after the second free has returned are in double_free.c. */
 #include <signal.h>
 #include <string.h>
 #include <sys/mman.h>
@@ -10,10 +11,12 @@
 #include "process.h"
 
 #define DOUBLE_FREE "double free"
+#define LOST_TAG "double free or write after free"
 #define REALLOC_OF_FREED "realloc of a freed block"
 #define INTERIOR "pointer inside a block"
 #define FOREIGN "pointer not from this heap"
 
+#define STRICT "free_tags=strict"
 #define EACH_SIZE .variants = SAMPLE_COUNT
 
 static size_t size_of_variant(void) {
@@ -39,7 +42,8 @@ static void *free_again(void *block) {
     return NULL;
 }
 
-CASE_WITH(a_double_free_at_once_is_reported, EACH_SIZE) {
+CASE_WITH(a_double_free_at_once_is_reported, .variants = 2 * SAMPLE_COUNT) {
+    start_with_options(variant / SAMPLE_COUNT ? STRICT : "");
     free_again(freed_block());
 }
 
@@ -50,7 +54,8 @@ CASE_WITH(every_form_of_free_reports_a_double_free, .variants = FREE_COUNT) {
     release(variant, block, 100);
 }
 
-CASE_WITH(a_double_free_with_another_between_is_reported, .variants = 2 * SAMPLE_COUNT) {
+CASE_WITH(strict_tags_report_a_double_free_with_another_between, .variants = 2 * SAMPLE_COUNT) {
+    start_with_options(STRICT);
     void *const pair[] = {take(size_of_variant()), take(size_of_variant())};
     const size_t first = variant / SAMPLE_COUNT;
     free(pair[first]);
@@ -76,11 +81,13 @@ static void *free_many(bool keep_neighbours) {
     return blocks[2 * random_below(count / 4)];
 }
 
-CASE_WITH(a_double_free_after_many_other_frees_is_reported, EACH_SIZE) {
+CASE_WITH(strict_tags_report_a_double_free_after_many_other_frees, EACH_SIZE) {
+    start_with_options(STRICT);
     free_again(free_many(true));
 }
 
-CASE_WITH(a_double_free_after_its_neighbours_have_gone_is_reported, EACH_SIZE) {
+CASE_WITH(strict_tags_report_a_double_free_after_its_neighbours_have_gone, EACH_SIZE) {
+    start_with_options(STRICT);
     void *const block = free_many(false);
     expect_any_report(block);
     free(block);
@@ -110,6 +117,18 @@ CASE(tags_can_be_switched_off_and_on_again) {
     REQUIRE(ebb_configure("free_tags=on") && free_touches_its_block() && ebb_check());
 }
 
+/* A block that was freed while they were off has none, so a missing tag proves nothing. */
+CASE(tags_that_were_off_come_back_strict) {
+    REQUIRE(ebb_configure("free_tags=off"));
+    chain_free(chain_take(MIB, 100));
+    REQUIRE(ebb_configure("free_tags=on"));
+    chain_free(chain_take(MIB, 100));
+    void *const block = take(100), *const other = take(100);
+    free(block);
+    free(other);
+    free_again(block);
+}
+
 CASE(without_tags_a_double_free_is_caught_when_the_block_leaves_the_cache) {
     start_with_options("free_tags=off");
     void *const neighbour = take(100), *const block = take(100);
@@ -134,7 +153,9 @@ static void free_and_stay(size_t member) {
     crew_sleep();
 }
 
-CASE_WITH(a_double_free_after_another_threads_free_is_reported, .variants = 2 * SAMPLE_COUNT) {
+CASE_WITH(strict_tags_report_a_double_free_after_another_threads_free,
+          .variants = 2 * SAMPLE_COUNT) {
+    start_with_options(STRICT);
     void *const neighbour = take(size_of_variant());
     victim = take(size_of_variant());
     crew_start(1, free_and_stay);
@@ -301,17 +322,33 @@ CASE(blocks_that_look_free_get_no_report_among_busy_threads) {
     crew_stop();
 }
 
-CASE_WITH(a_write_after_free_cannot_redirect_the_heap, .variants = 8) {
+/* The second word is the tag, where there are tags. */
+CASE_WITH(a_write_after_free_cannot_redirect_the_heap, .variants = 2 * 8) {
     static char target[256];
+    const size_t words = 1 + variant / 8;
     char *blocks[200];
+    start_with_options(words == 2 ? "free_tags=off" : "");
+    variant %= 8;
     for (size_t i = 0; i < COUNT_OF(blocks); i++)
         blocks[i] = take(size_of_variant());
     for (size_t i = 0; i < COUNT_OF(blocks); i += 2) {
         free(blocks[i]);
-        for (size_t word = 0; word < 2; word++)
+        for (size_t word = 0; word < words; word++)
             ((char **)blocks[i])[word] = target;
     }
     for (size_t i = 0; i < COUNT_OF(blocks); i++)
         take(size_of_variant());
     REQUIRE(is_all(target, sizeof target, 0));
+}
+
+CASE_WITH(a_write_to_a_free_blocks_tag_is_reported_before_the_block_is_reused, .variants = 2 * 8) {
+    start_with_options(variant / 8 ? STRICT : "");
+    variant %= 8;
+    void *const neighbour = take(size_of_variant());
+    char *const block = freed_block();
+    block[8 + random_below(8)] ^= 1;
+    expect_report(LOST_TAG, block);
+    for (size_t i = 0; i < 1000; i++)
+        REQUIRE(take(size_of_variant()) != block);
+    free(neighbour);
 }
