@@ -9,7 +9,7 @@
 #include "crew.h"
 #include "gauges.h"
 
-/* What may be put on huge pages before the heap has seen whether it gets filled. */
+/* What malloc's blocks may have on huge pages before anything is known of them. */
 #define RISKED_BYTES (32 * MIB)
 
 /* The even variants are lone, and the odd ones have a reclaimer. */
@@ -99,16 +99,19 @@ CASE_WITH(trust_is_lost_when_a_program_stops_filling_its_blocks, .variants = 6) 
     const size_t before = own_bytes();
     for (size_t i = 0; i < 1000; i++)
         *(char *)take(size) = 1;
-    REQUIRE_AT_MOST(own_bytes() - before, 1000 * page_bytes() + RISKED_BYTES);
+    REQUIRE_AT_MOST(own_bytes() - before,
+                    1000 * page_bytes() + size + (size < MIB ? 6 * MIB : RISKED_BYTES));
 }
 
-CASE(trust_that_is_lent_to_larger_sizes_is_bounded_too) {
+CASE_WITH(filled_blocks_earn_much_larger_ones_no_more_trust, .variants = 4) {
+    const bool is_zeroed = variant / 2;
     begin();
     fill(48 * MIB, 64 * KIB);
     const size_t before = own_bytes();
     for (size_t i = 0; i < 100; i++)
-        *(char *)take(8 * MIB) = 1;
-    REQUIRE_AT_MOST(own_bytes() - before, 100 * page_bytes() + RISKED_BYTES);
+        *(char *)require_block(is_zeroed ? calloc(8, MIB) : malloc(8 * MIB), 8 * MIB, 16) = 1;
+    REQUIRE_AT_MOST(own_bytes() - before,
+                    allowed_for(100 * page_bytes()) + (is_zeroed ? 0 : RISKED_BYTES));
 }
 
 /* The kernel does for this process what `never` does for all. */

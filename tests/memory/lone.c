@@ -7,6 +7,7 @@
 #include "gauges.h"
 
 #define KEPT_BYTES (3 * MIB)
+#define LASTING_BYTES (64 * MIB)
 
 enum order { FORWARDS, BACKWARDS, AT_RANDOM, ORDERS };
 
@@ -53,25 +54,31 @@ CASE_WITH(a_lone_thread_has_given_its_memory_back_when_its_last_free_returns,
     REQUIRE(ebb_check());
 }
 
-CASE(rare_jobs_keep_no_more_than_glibc_may) {
-    struct set set = room_for(96 * MIB, 1000);
+/* As with glibc, which may keep 64 MiB. Doing a thing twice is no reason to keep more. */
+CASE_WITH(what_was_needed_again_is_kept_up_to_a_bound, .variants = 2) {
+    const size_t bytes = variant ? 128 * MIB : 16 * MIB;
+    struct set set = room_for(bytes, 1000);
     const size_t before = own_bytes();
     for (size_t round = 0; round < 2; round++) {
-        sleep_milliseconds(round ? 3000 : 0);
-        build(&set, 96 * MIB, 1000);
-        drop(&set, FORWARDS);
+        build(&set, bytes, 1000);
+        drop(&set, AT_RANDOM);
     }
-    REQUIRE_AT_MOST(own_bytes(), before + 64 * MIB + KEPT_BYTES);
+    REQUIRE_AT_MOST(own_bytes(),
+                    before + (variant ? LASTING_BYTES : bytes + bytes / 8) + KEPT_BYTES);
+    REQUIRE_AT_MOST(before + (variant ? LASTING_BYTES : bytes) - KEPT_BYTES, own_bytes());
 }
 
-/* Holes among live blocks wait for a tick, and a lone process has those only in its calls. */
-static size_t own_bytes_after_some_calls(void) {
-    chain_free(chain_take(512 * KIB, 64 * KIB));
-    chain_free(chain_take(128 * KIB, 48));
+/* Holes among live blocks wait for a trim, or for the ticks of later calls. */
+static size_t own_bytes_after_tidying(bool by_trim) {
+    if (by_trim)
+        ebb_trim();
+    else
+        churn(200, 64 * KIB);
     return own_bytes();
 }
 
-CASE(the_pages_between_a_few_survivors_go_back_too) {
+CASE_WITH(the_pages_between_a_few_survivors_go_back_later, .variants = 2) {
+    start_with_options("decay=100ms");
     struct set set = room_for(64 * MIB, 500);
     const size_t before = own_bytes();
     build(&set, 64 * MIB, 500);
@@ -81,20 +88,21 @@ CASE(the_pages_between_a_few_survivors_go_back_too) {
         set.blocks[chosen] = set.blocks[set.count];
     }
     drop(&set, AT_RANDOM);
-    AWAIT_AT_MOST(own_bytes_after_some_calls(),
+    AWAIT_AT_MOST(own_bytes_after_tidying(variant),
                   before + survivors * page_bytes() / 2 * 3 + KEPT_BYTES);
 }
 
-CASE_WITH(so_do_those_between_survivors_at_even_distances, .variants = 2) {
-    const size_t size = variant ? 100 : 1000;
-    const size_t distance = variant ? 500 : 40;
+CASE_WITH(so_do_those_between_survivors_at_even_distances, .variants = 4) {
+    const size_t size = variant / 2 ? 100 : 1000;
+    const size_t distance = variant / 2 ? 500 : 40;
+    start_with_options("decay=100ms");
     struct set set = room_for(128 * MIB, size);
     const size_t before = own_bytes();
     build(&set, 128 * MIB, size);
     for (size_t i = 0; i < set.count; i++)
         if (i % distance != 0)
             free(set.blocks[i]);
-    AWAIT_AT_MOST(own_bytes_after_some_calls(),
+    AWAIT_AT_MOST(own_bytes_after_tidying(variant % 2),
                   before + set.count / distance * page_bytes() / 2 * 3 + KEPT_BYTES);
 }
 
@@ -148,22 +156,15 @@ CASE(a_consumer_keeps_sending_batches_without_a_reclaimer) {
     REQUIRE_AT_MOST(PARCELS_SENT * PARCEL_BLOCKS / 256 / 4, current_stats().cross_thread_batches);
 }
 
-/* A pause of the whole process is forgotten as the end of a loop would be, so the loop may start
- * over. It has to get four quiet rounds after four of learning, without such a pause. */
+/* Four quiet rounds follow four of learning. */
 static void loop_until_quiet(struct set *set, size_t bytes, size_t size) {
-    size_t quiet = 0, quiet_faults = 0;
-    for (size_t round = 1, learning = 4; quiet < 4; round++) {
+    const size_t learning = 4, quiet = 4;
+    size_t quiet_faults = 0;
+    for (size_t round = 0; round < learning + quiet; round++) {
         const size_t faults = page_faults();
-        const double start = seconds_now();
         build(set, bytes, size);
-        drop(set, round % 2 ? FORWARDS : AT_RANDOM);
-        REQUIRE_AT_MOST(round, 200);
-        if (seconds_now() - start > 0.2)
-            learning = 4;
-        else if (learning > 0)
-            learning--;
-        else
-            quiet++, quiet_faults += page_faults() - faults;
+        drop(set, round % 2 ? AT_RANDOM : FORWARDS);
+        quiet_faults += round < learning ? 0 : page_faults() - faults;
     }
     /* Random sizes need other pages in each round. */
     REQUIRE_AT_MOST(quiet_faults / quiet, bytes / page_bytes() / (size ? 100 : 10));
@@ -201,11 +202,14 @@ CASE(teams_in_quick_succession_keep_their_memory_until_the_last_has_gone) {
     REQUIRE_AT_MOST(own_bytes(), before + KEPT_BYTES);
 }
 
-CASE(what_a_loop_kept_goes_at_a_trim) {
-    struct set set = room_for(16 * MIB, 100 * KIB);
+CASE(a_loop_keeps_only_what_it_needed_again_and_only_until_a_trim) {
+    struct set outer = room_for(16 * MIB, 100 * KIB);
+    struct set inner = room_for(16 * MIB, 100 * KIB);
     const size_t before = own_bytes();
-    loop_until_quiet(&set, 16 * MIB, 100 * KIB);
-    REQUIRE_AT_MOST(before + 8 * MIB, own_bytes());
+    build(&outer, 16 * MIB, 100 * KIB);
+    loop_until_quiet(&inner, 16 * MIB, 100 * KIB);
+    drop(&outer, BACKWARDS);
+    REQUIRE_AT_MOST(own_bytes(), before + 16 * MIB + KEPT_BYTES);
     ebb_trim();
     REQUIRE_AT_MOST(own_bytes(), before + KEPT_BYTES);
 }

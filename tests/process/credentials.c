@@ -165,6 +165,8 @@ CASE(the_reclaimer_sits_out_a_storm_of_changes) {
     crew_start(1, crew_idle);
     AWAIT_AT_MOST((burst(8 * MIB), !reclaimer_exists()), 0);
     AWAIT_AT_MOST(reclaimer_outlasts_changes(), 0);
+    /* Or the heap would keep what the bursts so far have needed again. */
+    ebb_trim();
     burst(32 * MIB);
     AWAIT_AT_MOST((reclaimer_outlasts_changes(), anonymous_bytes()), 8 * MIB);
     AWAIT_AT_MOST((sleep_milliseconds(250), burst(8 * MIB), !reclaimer_exists()), 0);
