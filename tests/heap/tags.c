@@ -7,6 +7,7 @@
 #include "cache/bins.h"
 #include "central/chunk.h"
 #include "os/kernel.h"
+#include "process/misuse.h"
 #include "support/actors.h"
 #include "support/blocks.h"
 #include "support/runner.h"

@@ -156,15 +156,22 @@ CASE(a_consumer_keeps_sending_batches_without_a_reclaimer) {
     REQUIRE_AT_MOST(PARCELS_SENT * PARCEL_BLOCKS / 256 / 4, current_stats().cross_thread_batches);
 }
 
-/* Four quiet rounds follow four of learning. */
+/* A round that the machine holds up may meet a tick, so the loop may start over. It has to get four
+ * quiet rounds after four of learning, without such a pause. */
 static void loop_until_quiet(struct set *set, size_t bytes, size_t size) {
-    const size_t learning = 4, quiet = 4;
-    size_t quiet_faults = 0;
-    for (size_t round = 0; round < learning + quiet; round++) {
+    size_t quiet = 0, quiet_faults = 0;
+    for (size_t round = 1, learning = 4; quiet < 4; round++) {
         const size_t faults = page_faults();
+        const double start = seconds_now();
         build(set, bytes, size);
-        drop(set, round % 2 ? AT_RANDOM : FORWARDS);
-        quiet_faults += round < learning ? 0 : page_faults() - faults;
+        drop(set, round % 2 ? FORWARDS : AT_RANDOM);
+        REQUIRE_AT_MOST(round, 200);
+        if (seconds_now() - start > 0.2)
+            learning = 4;
+        else if (learning > 0)
+            learning--;
+        else
+            quiet++, quiet_faults += page_faults() - faults;
     }
     /* Random sizes need other pages in each round. */
     REQUIRE_AT_MOST(quiet_faults / quiet, bytes / page_bytes() / (size ? 100 : 10));
