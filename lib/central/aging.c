@@ -37,6 +37,7 @@ static uint64_t purge_ranges(const struct run *run, uint64_t pages, uint64_t abs
         if (bytes > 0 && ebb_pages_purge_inside(run, run->start + first * PAGE_BYTES,
                                                 (end - first) * PAGE_BYTES, sweep)) {
             ebb_usage_note_returned(bytes);
+            sweep_note_purged(sweep, bytes);
             absent |= range;
         }
     }
@@ -95,7 +96,7 @@ static bool age_all(struct central *central, struct sweep *sweep) {
 }
 
 static bool sweep_old(struct central *central, struct sweep *sweep, struct list *surplus) {
-    for (struct chunk *chunk = NULL; (chunk = oldest(central));) {
+    for (struct chunk *chunk = NULL; sweep->goal > 0 && (chunk = oldest(central));) {
         if (age_of(chunk->queued_at) < sweep->min_age || chunk->swept_in == 2 * sweep->pass + 1)
             break;
         if (!sweep_spend(sweep, COST_OF_LOOK))
@@ -121,7 +122,7 @@ bool ebb_central_sweep(uint32_t shard, uint32_t class, struct sweep *sweep) {
     const bool is_done =
         (sweep->reach != REACH_ALL || sweep->min_age > 0 || age_all(central, sweep)) &&
         sweep_old(central, sweep, &surplus);
-    sweep->pending |= is_done && oldest(central);
+    sweep->pending |= is_done && sweep->goal > 0 && oldest(central);
     lock_release(&central->lock, RANK_CLASS);
     ebb_pages_give_all(&surplus);
     return is_done;

@@ -98,12 +98,21 @@ uint32_t ebb_reclaim_horizon(void) {
     return age == UINT32_MAX ? 0 : age + (TICKS_PER_FLUSH + 2) * ebb_reclaim_tick_interval();
 }
 
+static size_t free_bytes_with_chunks(void) {
+    size_t bytes = ebb_reclaim_free_bytes();
+    for (uint32_t shard = 0; shard < shard_count(); shard++)
+        bytes += ebb_central_free_bytes(shard);
+    return bytes;
+}
+
+static size_t goal_for(size_t free) {
+    return pass.keep ? excess(free, pass.keep) : SIZE_MAX;
+}
+
 /* Whether a tick breaks huge pages, and goes into chunks, depends on what the whole ones have left.
  */
 static enum reach reach_of_pieces(void) {
-    size_t pieces = ebb_reclaim_free_bytes();
-    for (uint32_t shard = 0; shard < shard_count(); shard++)
-        pieces += ebb_central_free_bytes(shard);
+    const size_t pieces = free_bytes_with_chunks();
     if (pass.is_trim || (over_soft_limit() && pieces > pass.keep))
         return REACH_ALL;
     return ebb_retention_wants_holes(excess(pieces, pass.keep),
@@ -116,10 +125,12 @@ static void enter(enum stage stage) {
     if (stage == STAGE_WHOLE) {
         const bool is_pressed = over_soft_limit();
         pass.keep = pass.is_trim ? 0 : ebb_retention_keep(pass.sweep.is_last_chance, is_pressed);
-        pass.sweep.goal = pass.keep ? excess(ebb_reclaim_free_bytes(), pass.keep) : SIZE_MAX;
+        pass.sweep.goal = goal_for(ebb_reclaim_free_bytes());
     }
     if (stage == STAGE_PIECES)
         pass.sweep.reach = reach_of_pieces();
+    if (stage == STAGE_CHUNKS)
+        pass.sweep.goal = goal_for(free_bytes_with_chunks());
     if (stage == STAGE_CHUNKS && pass.sweep.reach < REACH_HUGE_PAGES)
         stage++;
     pass.stage = stage == STAGES ? STAGE_NONE : stage;

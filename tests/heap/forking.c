@@ -5,6 +5,7 @@
 #include <time.h>
 #include <unistd.h>
 
+#include "cache/registry.h"
 #include "cache/walks.h"
 #include "central/shard.h"
 #include "os/kernel.h"
