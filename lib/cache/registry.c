@@ -114,9 +114,11 @@ static struct cache *find_unowned(void) {
         disown_if_dead(cache);
     }
     if (!registry.unowned.first) {
+        const bool is_first = !registry.all.first;
         ebb_registry_unlock();
         /* Workers may each be pinned to a CPU that the first thread was not allowed. */
-        ebb_spread_note_cpus();
+        if (!is_first)
+            ebb_spread_note_cpus();
         struct cache *const cache = create_cache();
         ebb_registry_lock();
         if (cache)

@@ -184,6 +184,8 @@ struct run *ebb_spares_take_block(struct request *request) {
     run->home = request->shard;
     lock_acquire(&spares->lock, RANK_SHARD);
     note_taken(spares, run, request);
+    for (size_t kind = 0; wants_tables_resident(run, request) && kind < DESCRIPTOR_SIZES; kind++)
+        ebb_pool_stock(&spares->descriptors[kind], 0);
     lock_release(&spares->lock, RANK_SHARD);
     return run;
 }

@@ -4,6 +4,7 @@
 #define EBB_PAGES_PAGES_H
 
 #include "pages/sweep.h"
+#include "pages/usage.h"
 
 /* supply.c */
 
@@ -13,6 +14,12 @@ void ebb_pages_open(uint32_t shard, void *room);
 
 /* A run for a block, entered in the address map; or NULL. */
 struct run *ebb_pages_take_block(struct request *request);
+
+/* A program that forbids mappings touches and frees a big block, so as to take no page fault later.
+ */
+static inline bool wants_tables_resident(const struct run *run, const struct request *request) {
+    return longest_run() > MAX_RUN_BYTES && request->dirty_to == 0 && run->size >= MIB;
+}
 
 /* Appends between one and about `count` runs for chunks to the list, or else returns 0. */
 size_t ebb_pages_take_chunks(struct request *request, size_t count, struct list *runs);

@@ -240,10 +240,7 @@ struct run *ebb_pages_take_block(struct request *request) {
         return NULL;
     run->use = RUN_BLOCK;
     unit_set_slot(map_unit(run->start), (uintptr_t)run);
-    /* A program that forbids mappings touches and frees a big block so as to take no page fault
-     * later. */
-    if (UNLIKELY(longest_run() > MAX_RUN_BYTES) && request->dirty_to == 0 &&
-        run->size >= BIG_BLOCK_BYTES) {
+    if (UNLIKELY(wants_tables_resident(run, request))) {
         ebb_map_populate(run->start, run->size);
         ebb_pool_stock(&heap_of(run)->runs.descriptors, run->size / DESCRIPTOR_SHARE);
     }

@@ -66,6 +66,7 @@ void ebb_limits_apply_options(void) {
 
 void ebb_limits_discover(void) {
     const uint64_t limit = ebb_cgroup_memory_limit("");
+    ebb_spread_note_cpus();
     ebb_options_lock();
     is_discovered = true;
     container_limit = limit;
@@ -79,7 +80,6 @@ void ebb_limits_review(void) {
         set_stamp(&reviewed_at);
         ebb_limits_discover();
         ebb_spread_note_quota(ebb_cgroup_cpu_limit(""));
-        ebb_spread_note_cpus();
     }
     const size_t stated = load_count(&stated_soft_limit);
     const size_t counted = footprint();

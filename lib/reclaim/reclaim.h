@@ -97,8 +97,8 @@ uint64_t ebb_limits_memory_bytes(void);
 /* Follows a change of settings. */
 void ebb_limits_apply_options(void);
 
-/* Looks up the container's memory limit. It opens files, so it is for start-up
- * and for a thread with descriptors of its own. */
+/* Looks up the container's memory limit and the process's CPUs. It opens files, so it is for
+ * start-up and for a thread with descriptors of its own. */
 void ebb_limits_discover(void);
 
 /* Before a tick. On a thread with descriptors of its own, it follows the container's limits on

@@ -171,7 +171,7 @@ TEST(what_the_program_asks_for_is_kept_without_a_loop_but_not_above_the_soft_lim
     assert_in_range(free_bytes, 8 * MIB, 8 * MIB + FLOOR_BYTES);
     assert_int_equal(ebb_retention_keep(false, false), 8 * MIB);
     configure("soft_limit=64M");
-    assert_int_equal(ebb_retention_keep(false, true), 4 * MIB);
+    assert_int_equal(ebb_retention_keep(false, true), 64 * MIB / 20);
 }
 
 TEST(above_the_soft_limit_a_loop_keeps_a_small_working_set) {
@@ -211,5 +211,8 @@ TEST(the_budget_for_caches_follows_the_heap_within_the_soft_limit) {
     ebb_retention_set_budget();
     assert_int_equal(kept_budget(), 6 * MIB + GIB / 8);
     configure("soft_limit=64M");
+    assert_int_equal(kept_budget(), MIB);
+    ebb_usage_add_resident(-GIB);
+    ebb_retention_set_budget();
     assert_int_equal(kept_budget(), 4 * MIB);
 }

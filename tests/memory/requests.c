@@ -93,14 +93,15 @@ static void run_teams_with_a_reclaimer(void) {
     run_teams();
 }
 
-CASE(a_process_between_two_teams_of_threads_keeps_their_memory) {
+CASE(a_process_keeps_the_memory_of_its_teams_from_the_second_on) {
     skip_if_emulated("the emulator's own faults would count");
     /* So that every page that goes back shows as a fault. */
     start_with_options("huge_pages=off");
     require_success_of(start_child(run_teams_with_a_reclaimer));
     const size_t with_reclaimer = faults_of(RUSAGE_CHILDREN);
     run_teams();
-    REQUIRE_AT_MOST(page_faults(), with_reclaimer / 2 * 3);
+    /* After the first team, nothing says that another will follow. */
+    REQUIRE_AT_MOST(page_faults(), with_reclaimer * 2 + with_reclaimer / 8);
 }
 
 #define WARM_UP_SECONDS 1
