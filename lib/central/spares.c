@@ -116,7 +116,10 @@ bool ebb_spares_fetch(uint32_t class, enum chunk_length length, struct request *
     request->alignment = UNIT_BYTES;
     request->for_chunk = true;
     size_t bytes = MIN_APPETITE;
-    if (length == CHUNK_LONG) {
+    /* The chunks of larger classes come in so many sizes that spare ones would seldom suit. */
+    if (ebb_classes[class].size > MAX_UNSTAGGERED_BYTES) {
+        bytes = request->size;
+    } else if (length == CHUNK_LONG) {
         const size_t most = clamp_size(gauge(GAUGE_RESIDENT) / shard_count() / APPETITE_SHARE,
                                        MIN_APPETITE, MAX_APPETITE);
         lock_acquire(&spares->lock, RANK_SHARD);

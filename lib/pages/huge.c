@@ -26,6 +26,7 @@
 /* Written around fork only. Relaxed: a sweep that races with a fork makes its hole before it. */
 static _Atomic uint32_t forks, forks_at_birth;
 
+static _Atomic bool cannot_mend;     /* relaxed: a fact about the kernel, which stands alone */
 static _Atomic size_t advised_pages; /* relaxed: a few too many do no harm */
 
 static uint32_t generation(void) {
@@ -115,10 +116,12 @@ void ebb_huge_break(const struct breakup *breakup) {
     for (size_t i = 0; i < COUNT_OF(breakup->splits) && breakup->splits[i].hole; i++) {
         char *const hole = breakup->splits[i].hole;
         /* After a fork, the hole's first page may be a copy and no part of the huge page. */
-        if (!breakup->splits[i].is_shared ||
-            !ebb_os_split_huge(hole - (uintptr_t)hole % HUGE_BYTES,
-                               HUGE_BYTES - ebb_kernel_page_size()))
-            ebb_os_split_at_hole(hole);
+        if (breakup->splits[i].is_shared && ebb_os_split_huge(hole - (uintptr_t)hole % HUGE_BYTES,
+                                                              HUGE_BYTES - ebb_kernel_page_size()))
+            continue;
+        ebb_os_split_at_hole(hole);
+        if (breakup->splits[i].is_shared)
+            atomic_store_explicit(&cannot_mend, true, memory_order_relaxed);
     }
 }
 
@@ -146,8 +149,7 @@ bool ebb_huge_mend(struct list *torn, struct sweep *sweep) {
             continue;
         page->mended_at = heap_time();
         sweep_spend(sweep, COST_OF_SPLIT);
-        if (!ebb_os_split_huge(start_of(page), HUGE_BYTES))
-            ebb_huge_mend_by_copying(torn, page, sweep);
+        ebb_os_split_huge(start_of(page), HUGE_BYTES);
         if (age > LAST_MEND_MILLISECONDS)
             ebb_huge_forget(torn, page);
     }
@@ -156,6 +158,8 @@ bool ebb_huge_mend(struct list *torn, struct sweep *sweep) {
 
 void ebb_huge_mend_by_copying(struct list *torn, struct huge_page *page, struct sweep *sweep) {
     char *const start = start_of(page);
+    if (!sweep->is_last_chance && !atomic_load_explicit(&cannot_mend, memory_order_relaxed))
+        return;
     size_t pages = 0;
     for (size_t group = 0; page->is_torn && group < HUGE_GROUPS; group++)
         pages += count_bits(~page->holes[group]);

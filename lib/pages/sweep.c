@@ -80,7 +80,7 @@ static void purge(struct page_heap *heap, struct region *region, struct extent r
     lock_release(&heap->flight.gate, RANK_PURGE);
     shake();
     lock_acquire(&heap->lock, RANK_PAGES);
-    if (ebb_sweep_wait(heap, range.start, range.size) && sweep->is_last_chance)
+    if (ebb_sweep_wait(heap, range.start, range.size))
         ebb_huge_mend_by_copying(&heap->torn, huge_page_at(region, range.start), sweep);
     sweep_note_purged(sweep, heap->flight.bytes);
 }
@@ -255,7 +255,7 @@ bool ebb_pages_purge_inside(const struct run *run, char *start, size_t size, str
     lock_acquire(&heap->lock, RANK_PAGES);
     if (!succeeded)
         first->refused_at = heap_time();
-    else if (sweep->is_last_chance)
+    else
         ebb_huge_mend_by_copying(&heap->torn, first, sweep);
     heap_unlock(heap);
     return succeeded;

@@ -21,7 +21,7 @@ static void build_vectors(char *(*grow)(size_t length)) {
     const size_t longest = (const size_t[]){600, 3000, 40000}[variant];
     const size_t before = own_bytes();
     size_t written = 0;
-    for (size_t length = 0; written < 48 * MIB; written += length) {
+    for (size_t length = 0; written < (longest > 32 * KIB ? 200 : 48) * MIB; written += length) {
         length = 200 + random_below(longest - 200);
         memset(grow(length), 1, length);
     }
