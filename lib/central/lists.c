@@ -188,7 +188,8 @@ static size_t gather(struct central *central, struct refill *refill, struct requ
                 break;
             attach(central, chunk);
             /* Faults cost less in a batch. */
-            if (chunk->absent && length == CHUNK_LONG && request->purpose != PURPOSE_PINNABLE &&
+            if (chunk->absent && length == CHUNK_LONG &&
+                (request->band == NO_BAND || request->purpose == PURPOSE_DENSE) &&
                 ebb_density_was_filled(request->band) && !ebb_density_is_frugal() &&
                 !over_soft_limit() && affordable_blocks(refill->class) > chunk->blocks)
                 ebb_chunk_populate(chunk);

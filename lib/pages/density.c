@@ -39,9 +39,15 @@ bool ebb_density_doubts(uint32_t band) {
     return load_count(&density.bands[band].doubts) > 0;
 }
 
+/* Here the evidence carries downwards too. */
 bool ebb_density_was_filled(uint32_t band) {
-    return band == NO_BAND ||
-           atomic_load_explicit(&density.bands[band].was_filled, memory_order_relaxed);
+    if (band == NO_BAND)
+        return true;
+    bool found = false;
+    for (uint32_t near = band_below(band);
+         near <= band + BANDS_CARRIED && near / SIZE_BANDS == band / SIZE_BANDS; near++)
+        found |= atomic_load_explicit(&density.bands[near].was_filled, memory_order_relaxed);
+    return found && !ebb_density_doubts(band);
 }
 
 size_t ebb_density_credit(uint32_t band) {

@@ -144,7 +144,8 @@ static void choose_pages(struct run *block, size_t fresh, const struct request *
         ebb_density_spend(request->band, 2 * end_bytes);
     }
     heap_lock(heap);
-    ebb_probes_place(&heap->probes, request->band, range, block->advice != ADVICE_SMALL);
+    ebb_probes_place(&heap->probes, request->band, range, block->offset,
+                     block->advice != ADVICE_SMALL);
     heap_unlock(heap);
 }
 
@@ -271,6 +272,7 @@ static struct run *create(size_t size, struct request *request) {
         .start = start, .size = size, .owner = request->shard, .kind = kind_for(request)};
     ebb_gauge_add(GAUGE_MAPPED, size);
     watch_for_pointers(start, size);
+    block->offset = offset_for(block, request);
     choose_pages(block, size, request);
     request->dirty_from = request->dirty_to = 0;
     return block;

@@ -23,17 +23,19 @@
 /* A look at untouched pages costs faults, so a sparse band is looked at ever less. */
 #define MAX_PAUSE 63
 
-static bool has_content(struct probes *probes, char *page) {
+static bool has_content(struct probes *probes, char *page, uint16_t offset) {
     for (size_t i = 0; i < WORDS_TRIED; i++)
-        if (ebb_os_word_is_set(page + (i ? next_random(&probes->random) % PAGE_BYTES / 4 * 4 : 0)))
+        if (ebb_os_word_is_set(page +
+                               (i ? next_random(&probes->random) % PAGE_BYTES / 4 * 4 : offset)))
             return true;
     return false;
 }
 
 /* A range is filled if no more than an eighth of the samples is missing. Words may be zero in a
  * page that is used, so by content it may be a quarter. Only a window can be found untouched. */
-static enum finding look_at(struct probes *probes, struct extent range, bool by_content,
+static enum finding look_at(struct probes *probes, const struct probe *probe, struct extent range,
                             bool is_window) {
+    const bool by_content = probe->by_content;
     char *samples[SAMPLES];
     const size_t pages = range.size / PAGE_BYTES;
     const size_t count = min_size(pages, is_window ? SAMPLES / 2 : SAMPLES);
@@ -52,7 +54,7 @@ static enum finding look_at(struct probes *probes, struct extent range, bool by_
         return untouched <= count / 8 ? FOUND_FILLED : FOUND_SPARSE;
     size_t zeros = 0;
     for (size_t i = 0; i < count && zeros <= count / 4; i++)
-        zeros += !has_content(probes, samples[i]);
+        zeros += !has_content(probes, samples[i], probe->offset);
     return zeros <= count / 4 ? FOUND_FILLED : by_content ? FOUND_ZEROS : FOUND_BLIND;
 }
 
@@ -64,8 +66,8 @@ static enum finding look_at_big(struct probes *probes, const struct probe *probe
     for (size_t i = 0; i < WINDOWS; i++) {
         const size_t offset =
             align_down((probe->range.size - size) / (WINDOWS - 1) * i, PAGE_BYTES);
-        const enum finding finding = look_at(
-            probes, (struct extent){probe->range.start + offset, size}, probe->by_content, true);
+        const enum finding finding =
+            look_at(probes, probe, (struct extent){probe->range.start + offset, size}, true);
         filled += finding == FOUND_FILLED;
         touched += finding != FOUND_NOTHING;
         worst = finding > worst ? finding : worst;
@@ -81,7 +83,7 @@ static void conclude(struct probes *probes, uint32_t band) {
     const enum finding finding = !ebb_density_may_look() ? FOUND_NOTHING
                                  : size >= BIG_PROBE_BYTES
                                      ? look_at_big(probes, probe, &bytes)
-                                     : look_at(probes, probe->range, probe->by_content, false);
+                                     : look_at(probes, probe, probe->range, false);
     ebb_density_learn(band, finding, size, bytes);
     probe->pause =
         finding == FOUND_FILLED ? 0 : (uint8_t)min_size(2U * probe->pause + 1, MAX_PAUSE);
@@ -108,7 +110,8 @@ void ebb_probes_review(struct probes *probes, uint32_t band, size_t bytes) {
     probes->bands[band].bytes += bytes;
 }
 
-void ebb_probes_place(struct probes *probes, uint32_t band, struct extent range, bool by_content) {
+void ebb_probes_place(struct probes *probes, uint32_t band, struct extent range, uint16_t offset,
+                      bool by_content) {
     if (band == NO_BAND || probes->placed & bit(band) || range.size < MIN_PROBE_BYTES ||
         !ebb_density_may_look())
         return;
@@ -120,6 +123,7 @@ void ebb_probes_place(struct probes *probes, uint32_t band, struct extent range,
     probe->range = (struct extent){range.start, align_down(range.size, PAGE_BYTES)};
     probe->placer = pthread_self();
     probe->placed_at = heap_time();
+    probe->offset = offset;
     probe->by_content = by_content;
     probes->placed |= (uint32_t)bit(band);
 }

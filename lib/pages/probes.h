@@ -19,6 +19,7 @@ struct probe {
     size_t bytes; /* of new memory in the band, since the last look */
     pthread_t placer;
     uint32_t placed_at;
+    uint16_t offset;       /* of its block in a page, where a walk in steps of pages would write */
     uint8_t pause, paused; /* blocks that are passed over before the next probe */
     bool by_content;
 };
@@ -34,7 +35,8 @@ void ebb_probes_review(struct probes *probes, uint32_t band, size_t bytes);
 
 /* Makes a range of zeros the band's probe, unless it has one. `by_content` if it may be on huge
  * pages. */
-void ebb_probes_place(struct probes *probes, uint32_t band, struct extent range, bool by_content);
+void ebb_probes_place(struct probes *probes, uint32_t band, struct extent range, uint16_t offset,
+                      bool by_content);
 
 /* Looks at the probes in a range that is being freed or moved, and drops them. */
 void ebb_probes_settle(struct probes *probes, const char *start, size_t size);

@@ -120,7 +120,8 @@ static void place_probe(struct page_heap *heap, const struct run *run,
             ? (struct extent){run->start, min_size(request->dirty_from, size)}
             : (struct extent){run->start + request->dirty_to, excess(size, request->dirty_to)};
     if (range.size > size / 2)
-        ebb_probes_place(&heap->probes, request->band, range, has_huge_page(run->region, range));
+        ebb_probes_place(&heap->probes, request->band, range, run->offset,
+                         has_huge_page(run->region, range));
 }
 
 /* Takes a place into use and returns a run for it, or NULL. The caller holds the lock of the fit's
@@ -286,7 +287,7 @@ void ebb_pages_watch_chunk(const struct run *run, size_t block_size, struct exte
     const uint32_t band = band_of(block_size, false);
     heap_lock(heap);
     ebb_probes_review(&heap->probes, band, run->size);
-    ebb_probes_place(&heap->probes, band, blocks, has_huge_page(run->region, blocks));
+    ebb_probes_place(&heap->probes, band, blocks, 0, has_huge_page(run->region, blocks));
     heap_unlock(heap);
 }
 
@@ -328,7 +329,7 @@ void ebb_pages_clear(const struct run *run, uint32_t band, size_t from, size_t t
     }
     if (purges && ebb_pages_purge_inside(run, start, purged, &(struct sweep){0})) {
         heap_lock(heap);
-        ebb_probes_place(&heap->probes, band, (struct extent){start, purged}, false);
+        ebb_probes_place(&heap->probes, band, (struct extent){start, purged}, run->offset, false);
         heap_unlock(heap);
     } else {
         purged = 0;
