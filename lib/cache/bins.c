@@ -36,10 +36,8 @@ static size_t put_local(struct cache *cache, uint32_t class, void *block) {
         bin->takes_foreign = bin->takes_foreign && bin->last_was_miss;
         ebb_depth_adapt(cache, bin, class, false);
     }
-    if (space_in(bin) == 0) {
-        ebb_central_foresee_frees(class, bin->base, bin_count(bin), depth_of(bin) / 2);
+    if (space_in(bin) == 0)
         moved = dissolve_oldest(bin, class, depth_of(bin) / 2);
-    }
     push_all(bin, &block, 1);
     return moved;
 }
@@ -193,7 +191,6 @@ static size_t put_run(struct cache *cache, uint32_t class, void *block) {
 static size_t put_draining(struct cache *cache, struct bin *bin, uint32_t class, void *block) {
     const uint8_t home = home_of(block);
     const size_t count = bin_count(bin);
-    ebb_central_foresee_frees(class, bin->base, count, depth_of(bin));
     const size_t emptied =
         ebb_central_dissolve(class, bin->base, count) + ebb_central_dissolve(class, &block, 1);
     bin_set_top(bin, bin->base);

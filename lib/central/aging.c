@@ -50,7 +50,7 @@ static void purge_chunk(struct central *central, struct chunk *chunk, struct swe
     const uint64_t pages = ebb_chunk_free_pages(chunk);
     const uint16_t free = chunk->free;
     uint64_t absent = chunk->absent;
-    sweep_spend(sweep, chunk->run->size / PAGE_BYTES * COST_OF_BLOCK);
+    sweep_spend(sweep, (chunk->run->size / PAGE_BYTES + free / 4) * COST_OF_BLOCK);
     if (pages & ~absent) {
         ebb_chunk_note_holes(chunk, pages & ~(absent & chunk->untagged));
         const bool is_sound = ebb_chunk_untag(chunk, pages);

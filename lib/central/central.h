@@ -31,12 +31,6 @@ void ebb_shard_unlock_sweeps(uint32_t shard);
 uint32_t ebb_shards_lock(void);
 void ebb_shards_unlock(uint32_t count);
 
-/* chunk.c */
-
-/* `blocks` are the latest of the class that a thread has freed, oldest first. If they lie in a row,
- * the next `ahead` in that row are likely to follow, and this prefetches them. */
-void ebb_central_foresee_frees(uint32_t class, void *const *blocks, size_t count, size_t ahead);
-
 /* lists.c */
 
 struct refill {

@@ -272,24 +272,6 @@ size_t ebb_chunk_put_stretch(struct chunk *chunk, void *const *blocks, size_t co
     return length;
 }
 
-/* A free writes to its block, and has too many instructions for the processor to overlap many
- * misses. Nor does it follow the rows of a dozen classes well by itself. */
-void ebb_central_foresee_frees(uint32_t class, void *const *blocks, size_t count, size_t ahead) {
-    const size_t size = ebb_classes[class].size;
-    if (count < MIN_STRETCH || !may_be_stretch(blocks + count - MIN_STRETCH, MIN_STRETCH, size))
-        return;
-    const char *const last = blocks[count - 1];
-    const struct chunk *const chunk = map_chunk(last);
-    if (!chunk)
-        return;
-    const bool upwards = last > (const char *)blocks[count - 2];
-    const size_t below = (size_t)(last - chunk->first);
-    const size_t bytes =
-        min_size(ahead * size, upwards ? (chunk->blocks - 1U) * size - below : below);
-    for (size_t offset = size; offset <= bytes; offset += max_size(size, CACHE_LINE))
-        prefetch(upwards ? last + offset : last - offset);
-}
-
 static bool all_free(const struct chunk *chunk, size_t first, size_t end) {
     while (first < end) {
         const size_t count = min_size(64 - first % 64, end - first);

@@ -49,7 +49,6 @@ struct spares {
     _Alignas(CACHE_LINE) struct lock lock;
     _Atomic size_t bytes, resident; /* also read without it, relaxed */
     _Atomic size_t padding;         /* of the blocks that are out; read likewise */
-    size_t appetite;                /* bytes of chunks to fetch next time */
     /* For chunks by purpose, then for blocks. Newest first and linked by `next` alone, so that a
      * push or a pop touches no other run. */
     struct link *lists[CHUNK_LISTS + SPARE_LISTS];

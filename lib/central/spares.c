@@ -7,10 +7,9 @@
  * older half goes back to the page heaps. */
 #define MAX_SHARD_BYTES (4 * MIB)
 
-/* A shard fetches twice as much each time that it runs out of long chunks, within these bounds. */
-#define MIN_APPETITE (64 * KIB)
-#define MAX_APPETITE (2 * MIB)
-#define APPETITE_SHARE 32 /* of the shard's share of the heap */
+/* Long chunks are fetched so much at a time. Those of the staggered classes come in so many sizes
+ * that spare ones would seldom suit. */
+#define FETCH_BYTES (256 * KIB)
 
 size_t ebb_spares_round(size_t size) {
     size = max_size(size, MIN_RUN_BYTES);
@@ -111,21 +110,12 @@ void ebb_spares_retire_chunk(struct chunk *chunk, struct list *surplus) {
 
 bool ebb_spares_fetch(uint32_t class, enum chunk_length length, struct request *request,
                       struct list *fetched) {
-    struct spares *const spares = &ebb_shards[request->shard]->spares;
     request->size = ebb_classes[class].units[length] * UNIT_BYTES;
     request->alignment = UNIT_BYTES;
     request->for_chunk = true;
-    size_t bytes = MIN_APPETITE;
-    /* The chunks of larger classes come in so many sizes that spare ones would seldom suit. */
-    if (ebb_classes[class].size > MAX_UNSTAGGERED_BYTES) {
-        bytes = request->size;
-    } else if (length == CHUNK_LONG) {
-        const size_t most = clamp_size(gauge(GAUGE_RESIDENT) / shard_count() / APPETITE_SHARE,
-                                       MIN_APPETITE, MAX_APPETITE);
-        lock_acquire(&spares->lock, RANK_SHARD);
-        bytes = spares->appetite = clamp_size(2 * spares->appetite, MIN_APPETITE, most);
-        lock_release(&spares->lock, RANK_SHARD);
-    }
+    const size_t bytes = ebb_classes[class].size > MAX_UNSTAGGERED_BYTES ? 0
+                         : length == CHUNK_LONG                          ? FETCH_BYTES
+                                                                         : FETCH_BYTES / 4;
     return ebb_pages_take_chunks(request, max_size(bytes / request->size, 1), fetched) > 0;
 }
 

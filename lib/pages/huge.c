@@ -94,6 +94,7 @@ struct breakup ebb_huge_plan_break(struct list *torn, struct region *region, cha
             breakup.splits[splits].hole = start > start_of(page) ? start : start_of(page);
             breakup.splits[splits++].is_shared = !is_own;
             sweep_spend(sweep, COST_OF_SPLIT);
+            sweep->has_split = true;
         }
         if (is_whole || is_own) {
             ebb_huge_forget(torn, page);

@@ -101,16 +101,24 @@ static size_t find_page(const struct huge_page *huge, size_t page, bool wanted, 
     return HUGE_PAGES;
 }
 
-/* The next range of whole kernel pages that is expendable and partly resident; or an empty one. */
+static bool is_fresh(const struct huge_page *page, size_t first, size_t count) {
+    return !(page->groups[first / GROUP_PAGES].held &
+             bit_range(first % GROUP_PAGES, (uint32_t)count));
+}
+
+/* The next range of whole kernel pages that is expendable, and resident at both ends; or an empty
+ * one. */
 static struct range find_range(const struct huge_page *page, size_t from, uint32_t min_age) {
     const size_t step = ebb_kernel_page_size() / PAGE_BYTES;
     while (from < HUGE_PAGES) {
         const size_t first = find_page(page, from, true, min_age);
         from = find_page(page, first, false, min_age);
-        const struct range range = {align_up(first, step), align_down(from, step)};
-        const size_t size = excess(range.end, range.first) * PAGE_BYTES;
-        if (size > 0 && ebb_ledger_fresh_bytes(
-                            page->region, start_of(page) + range.first * PAGE_BYTES, size) < size)
+        struct range range = {align_up(first, step), align_down(from, step)};
+        while (range.first < range.end && is_fresh(page, range.first, step))
+            range.first += step;
+        while (range.first < range.end && is_fresh(page, range.end - step, step))
+            range.end -= step;
+        if (range.first < range.end)
             return range;
     }
     return (struct range){0};
@@ -220,15 +228,16 @@ static bool retry_refused(struct page_heap *heap, struct sweep *sweep) {
 
 /* Not by heap_lock: a sweep is no sign that threads are in each other's way. */
 static bool sweep_heap(struct page_heap *heap, struct sweep *sweep) {
-    const bool is_whole = sweep->reach == REACH_WHOLE;
+    const bool is_whole = sweep->reach <= REACH_WHOLE;
     lock_acquire(&heap->lock, RANK_PAGES);
-    const bool is_done = is_whole ? (!sweep->pass || retry_refused(heap, sweep)) &&
-                                        sweep_list(heap, IDLE_WHOLE_SMALL, sweep) &&
-                                        sweep_list(heap, IDLE_WHOLE_HUGE, sweep)
-                                  : sweep_list(heap, IDLE_PIECES_SMALL, sweep) &&
-                                        (sweep->reach == REACH_SMALL_PAGES ||
-                                         sweep_list(heap, IDLE_PIECES_HUGE, sweep)) &&
-                                        (!sweep->pass || ebb_huge_mend(&heap->torn, sweep));
+    const bool is_done =
+        is_whole ? (!sweep->pass || retry_refused(heap, sweep)) &&
+                       sweep_list(heap, IDLE_WHOLE_SMALL, sweep) &&
+                       (sweep->reach == REACH_REMNANTS || sweep_list(heap, IDLE_WHOLE_HUGE, sweep))
+                 : sweep_list(heap, IDLE_PIECES_SMALL, sweep) &&
+                       (sweep->reach == REACH_SMALL_PAGES ||
+                        sweep_list(heap, IDLE_PIECES_HUGE, sweep)) &&
+                       (!sweep->pass || ebb_huge_mend(&heap->torn, sweep));
     heap_unlock(heap);
     return is_done;
 }

@@ -9,12 +9,13 @@
 
 #include "pages/run.h"
 
-/* What a sweep of the page heaps takes. The first leaves the rest to one of the others. */
+/* What a sweep of the page heaps takes. The first two leave pieces to one of the others. */
 enum reach {
-    REACH_WHOLE,       /* each 2 MiB that is all free */
-    REACH_SMALL_PAGES, /* pieces of the others, where that breaks no huge page */
-    REACH_HUGE_PAGES,  /* there too */
-    REACH_ALL,         /* and the free pages of even the fullest chunks */
+    REACH_REMNANTS = -1, /* each 2 MiB that is all free and no huge page */
+    REACH_WHOLE,         /* each 2 MiB that is all free */
+    REACH_SMALL_PAGES,   /* pieces of the others, where that breaks no huge page */
+    REACH_HUGE_PAGES,    /* there too */
+    REACH_ALL,           /* and the free pages of even the fullest chunks */
 };
 
 struct sweep {
@@ -24,15 +25,16 @@ struct sweep {
     size_t work;
     enum reach reach;
     bool is_last_chance; /* no other sweep may follow for a long time */
+    bool has_split;      /* set if it has broken a huge page */
     bool pending;        /* set if memory was left that a later sweep can take */
 };
 
-/* As measured on a virtual machine of 2 GHz, and rounded up. */
-#define COST_OF_BLOCK 50  /* that goes back into its chunk */
-#define COST_OF_LOOK 200  /* at a descriptor that is out of the processor's cache */
-#define COST_OF_CALL 3000 /* of a system call that changes page tables */
-#define COST_OF_PAGE 250  /* for each small page that it frees */
-#define COST_OF_COPY 2500 /* of a small page that is shared */
+/* As measured on virtual machines of 2 GHz, and rounded up. */
+#define COST_OF_BLOCK 50   /* that goes back into its chunk */
+#define COST_OF_LOOK 200   /* at a descriptor that is out of the processor's cache */
+#define COST_OF_CALL 20000 /* of a system call that changes page tables */
+#define COST_OF_PAGE 250   /* for each small page that it frees */
+#define COST_OF_COPY 2500  /* of a small page that is shared */
 #define COST_OF_HUGE_PAGE 40000
 #define COST_OF_SPLIT 150000
 

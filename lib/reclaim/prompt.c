@@ -18,6 +18,7 @@ static struct {
     /* As last judged. A thread judges again once it has stirred more than a step, so those that
      * share nothing seldom read each other's counts. */
     _Alignas(CACHE_LINE) _Atomic size_t allowance, step;
+    _Atomic bool has_split; /* a huge page, in the present drain */
     struct {
         _Alignas(CACHE_LINE) _Atomic size_t bytes; /* freed more than allocated, lately */
     } surplus[MAX_SHARDS];
@@ -45,15 +46,24 @@ static void judge(size_t moved, bool is_draining, bool is_pressed) {
                           .is_last_chance = is_alone};
     if (!(is_alone && ebb_retention_is_prompt()))
         sweep.goal = min_size(sweep.goal, excess(footprint() + FLOOR_BYTES, soft_limit()));
-    if (sweep.goal == 0)
+    /* What is left on a broken huge page would keep the next one from coming, so it is not kept. */
+    const bool has_split = atomic_load_explicit(&prompt.has_split, memory_order_relaxed);
+    if (has_split && !is_draining)
+        atomic_store_explicit(&prompt.has_split, false, memory_order_relaxed);
+    if (sweep.goal == 0 && !(has_split && is_draining))
         return;
     const size_t returned = gauge(GAUGE_RETURNED);
     for (uint32_t shard = 0; shard < shard_count(); shard++)
         ebb_spares_flush(shard, &sweep);
+    if (has_split && sweep.goal == 0)
+        ebb_reclaim_sweep(&(struct sweep){.goal = SIZE_MAX, .work = sweep.work}, REACH_REMNANTS,
+                          is_alone);
     /* A reclaimer that is at work sees to it. Any other thread may have looked too early. */
     if (ebb_reclaim_sweep(&sweep, REACH_WHOLE, is_alone) &&
         ebb_retention_wants_holes(sweep.goal, in_use, true))
         ebb_reclaim_sweep(&sweep, REACH_HUGE_PAGES, is_alone);
+    if (sweep.has_split)
+        atomic_store_explicit(&prompt.has_split, true, memory_order_relaxed);
     for (uint32_t shard = 0;
          is_draining && gauge(GAUGE_RETURNED) != returned && shard < shard_count(); shard++)
         if (ebb_spares_release(shard, &sweep))

@@ -102,7 +102,7 @@ size_t ebb_reclaim_free_bytes(void) {
 }
 
 bool ebb_reclaim_sweep(struct sweep *sweep, enum reach reach, bool may_wait) {
-    bool is_done = ebb_large_sweep(sweep);
+    bool is_done = reach == REACH_REMNANTS || ebb_large_sweep(sweep);
     sweep->reach = reach;
     for (uint32_t shard = 0; is_done && sweep->goal > 0 && shard < shard_count(); shard++) {
         if (may_wait)

@@ -45,9 +45,9 @@
 #define OVERFULL_SHARE 6
 #define MIN_WORKING_SET (2 * MIB)
 
-/* Holes are worth making for this share of what is in use: at a tick, and in a free. */
+/* At a tick, holes are worth making for this share of what is in use. In a free it takes as much.
+ */
 #define TICK_HOLES_SHARE 8
-#define FREE_HOLES_SHARE 2
 
 /* The budget for caches is this much and this share of the heap. It stays within that share of the
  * soft limit, or a quarter as much above it. */
@@ -174,7 +174,7 @@ size_t ebb_retention_margin(size_t in_use) {
 }
 
 bool ebb_retention_wants_holes(size_t pieces, size_t in_use, bool is_in_free) {
-    return pieces > in_use / (is_in_free ? FREE_HOLES_SHARE : TICK_HOLES_SHARE);
+    return pieces > 0 && pieces >= (is_in_free ? in_use : in_use / TICK_HOLES_SHARE);
 }
 
 void ebb_retention_set_budget(void) {
