@@ -10,10 +10,8 @@
 /* A bin opens with about this much, so that a thread that uses a class once wastes little. */
 #define FIRST_BYTES KIB
 
-/* On top of its share, a thread may have this much for small blocks, and twice that to open bins.
- * It is less where a soft limit has cut the budget to less than so many times that. */
-#define OWN_BYTES (320 * KIB)
-#define OWN_SHARE 16
+/* To open bins, a thread may overdraw its share by this much of the budget. */
+#define OVERDRAFT_SHARE 16
 
 /* Beyond this, a bin that only runs dry or only overflows gains little from more slots. */
 #define ONE_WAY_DEPTH 256
@@ -41,10 +39,6 @@ static enum budget budget_of(uint32_t class) {
     return is_run_class(class) ? BUDGET_RUNS : BUDGET_BLOCKS;
 }
 
-static size_t own_bytes(void) {
-    return min_size(OWN_BYTES, kept_budget() / OWN_SHARE);
-}
-
 /* Every thread may have an equal share of the process's budget, and more for as long as all
  * together have taken less than that. */
 size_t ebb_depth_affordable(const struct cache *cache, uint32_t class) {
@@ -53,8 +47,7 @@ size_t ebb_depth_affordable(const struct cache *cache, uint32_t class) {
         (uint32_t)min_size(kept_budget() / (budget == BUDGET_RUNS ? 2 : 1), UINT32_MAX);
     const size_t own = cache->capacity[budget];
     /* Some processors take three times as long to divide 64 bits. */
-    const size_t share = total / (uint32_t)max_size(ebb_registry_threads(), 1) +
-                         (budget == BUDGET_BLOCKS ? own_bytes() : 0);
+    const size_t share = total / (uint32_t)max_size(ebb_registry_threads(), 1);
     const size_t unclaimed = excess(total, ebb_caches_capacity(budget));
     return blocks_in(excess(min_size(max_size(share, own + unclaimed), THREAD_BUDGET), own), class);
 }
@@ -62,8 +55,8 @@ size_t ebb_depth_affordable(const struct cache *cache, uint32_t class) {
 bool ebb_depth_may_open(const struct cache *cache, uint32_t class) {
     return ebb_classes[class].size <= FIRST_BYTES ||
            ebb_depth_affordable(cache, class) >= MIN_DEPTH ||
-           cache->capacity[BUDGET_BLOCKS] <
-               kept_budget() / max_size(ebb_registry_threads(), 1) + 2 * own_bytes();
+           cache->capacity[BUDGET_BLOCKS] < kept_budget() / max_size(ebb_registry_threads(), 1) +
+                                                kept_budget() / OVERDRAFT_SHARE;
 }
 
 void ebb_depth_raise(struct cache *cache, struct bin *bin, uint32_t class, size_t wanted) {

@@ -22,7 +22,7 @@ struct slab {
  * and release only show a sanitizer that they were mapped before they were used. */
 static _Atomic uintptr_t stock;
 
-static void restock(char *slabs, size_t count) {
+static void restock(const char *slabs, size_t count) {
     const uintptr_t old =
         atomic_exchange_explicit(&stock, (uintptr_t)slabs + count, memory_order_acq_rel);
     if (old % SLAB_BYTES > 0)

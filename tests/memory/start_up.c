@@ -27,6 +27,8 @@ static size_t faults_of_a_short_process(char *setting) {
 
 CASE(a_short_process_takes_at_most_half_as_many_faults_again) {
     char preload[] = "LD_PRELOAD=" HEAP_PATH;
+    /* A call, so that the linker keeps the heap, which the harness looks for. */
+    free(take(1));
     if (ON_MUSL)
         skip_because("the system's programs may use another C library");
     skip_if_emulated("the host's programs can't load this library");
