@@ -20,7 +20,7 @@ static ALWAYS_INLINE bool pop_from(struct bin *bin, void **block) {
     if (UNLIKELY(top == bin->base))
         return false;
     prefetch(slot_load(top - 1 - LOOKAHEAD));
-    *block = slot_load(top - 1);
+    *block = as_result(slot_load(top - 1));
     shake();
     bin_set_top(bin, top - 1);
     shake();
@@ -79,7 +79,7 @@ static ALWAYS_INLINE void push(struct cache *cache, const struct unit *unit, siz
     if (UNLIKELY(unit_home(unit) != cache->home) && !bin->takes_foreign)
         bin = settled(bin + 1);
     void **const top = bin_top(bin);
-    if (UNLIKELY(top == bin->ceiling) || UNLIKELY(slot_load(top - 1) == block)) {
+    if (UNLIKELY(top == bin->ceiling) || UNLIKELY(slot_holds(top - 1, block))) {
         ebb_free_unpushed(block);
         return;
     }
@@ -108,7 +108,7 @@ static ALWAYS_INLINE void free_in_unit(struct cache *cache, const struct unit *u
 static ALWAYS_INLINE void fast_free(void *block) {
     struct cache *const cache = ebb_thread_cache;
     tally(COUNT_OPERATION);
-    if (LIKELY(is_in_window(block)))
+    if (LIKELY(window_covers(block)))
         free_in_unit(cache, window_unit(block), block);
     else if (block)
         ebb_free_outside_window(block);

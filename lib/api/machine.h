@@ -3,6 +3,7 @@
 #define EBB_API_MACHINE_H
 
 #include "cache/cache.h"
+#include "pages/map.h"
 
 /* attention_after_store and closed_after_store look at the cache's flags, and keep the compiler
  * from moving that look above the store of the top. settled has the compiler work out a bin's
@@ -32,8 +33,25 @@ static ALWAYS_INLINE bool closed_after_store(const struct cache *cache) {
     return closed;
 }
 
+/* The same relaxed loads as slot_load's and is_in_window's, which compilers never fold into a
+ * comparison. */
+static ALWAYS_INLINE bool slot_holds(void **slot, const void *block) {
+    bool same = false;
+    __asm__ volatile("cmpq %2, %1" : "=@cce"(same) : "m"(*slot), "r"(block));
+    return same;
+}
+
+static ALWAYS_INLINE bool window_covers(const void *address) {
+    const uintptr_t distance =
+        atomic_load_explicit(&ebb_map_window.last, memory_order_relaxed) - (uintptr_t)address;
+    bool below = false;
+    __asm__ volatile("cmpq %1, %2" : "=@ccb"(below) : "m"(ebb_map_window.extent), "r"(distance));
+    return below;
+}
+
 /* Naming a register leaves the one for the result free, which saves malloc a move. */
 #define BIN_REGISTER "+S"
+#define RESULT_REGISTER "+a"
 
 #else
 
@@ -47,9 +65,23 @@ static ALWAYS_INLINE bool closed_after_store(const struct cache *cache) {
     return (cache_attention(cache) & ATTENTION_CLOSED) != 0;
 }
 
+static ALWAYS_INLINE bool slot_holds(void **slot, const void *block) {
+    return slot_load(slot) == block;
+}
+
+static ALWAYS_INLINE bool window_covers(const void *address) {
+    return is_in_window(address);
+}
+
 #define BIN_REGISTER "+r"
+#define RESULT_REGISTER "+r"
 
 #endif
+
+static ALWAYS_INLINE void *as_result(void *block) {
+    __asm__ volatile("" : RESULT_REGISTER(block));
+    return block;
+}
 
 static ALWAYS_INLINE struct bin *settled(struct bin *bin) {
     __asm__ volatile("" : BIN_REGISTER(bin));

@@ -124,9 +124,11 @@ struct request {
  * to be aligned further. */
 static inline uint16_t offset_for(const struct run *run, const struct request *request) {
     uint64_t seed = (uintptr_t)run->start;
+    /* Four lines are left, so that a buffer which is barely used costs one page. */
+    const size_t lines = PAGE_BYTES / CACHE_LINE - 4;
     return request->purpose == PURPOSE_PINNABLE || request->for_chunk
                ? 0
-               : (uint16_t)((next_random(&seed) % (PAGE_BYTES / CACHE_LINE - 1) + 1) * CACHE_LINE);
+               : (uint16_t)((next_random(&seed) % lines + 1) * CACHE_LINE);
 }
 
 #endif
