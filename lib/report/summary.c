@@ -35,7 +35,7 @@ void ebb_summary_put(struct text *text, const struct snapshot *snapshot) {
         {heap->live_bytes, "held by the program",
          "held by the program. If that keeps growing, a profile shows who allocated it."},
         {heap->cached_bytes + heap->free_resident_bytes - pinned,
-         decays ? "free, and about to go back to the kernel" : "free, and kept since decay is off",
+         decays ? "free, and kept for reuse" : "free, and kept since decay is off",
          decays ? "free. A trim gives it back now; if it lingers, set background=on."
                 : "free. A trim gives it back."},
         {pinned, "free, but pinned by live blocks around it",

@@ -87,7 +87,8 @@ class Files(ProfileCase):
         (self.folder / "loop").symlink_to("loop")
         for path, reason in [("missing/heap", "No such file"), (".", "Is a directory"),
                              ("unread", "No such device"), ("x" * 300, "too long"),
-                             ("loop", "Too many levels"), ("unread/heap", "Not a directory")]:
+                             ("loop", "link loop" if ON_MUSL else "Too many levels"),
+                             ("unread/heap", "Not a directory")]:
             _, errors = self.scenario("little", f"profile={path}", 1)
             self.assertRegex(errors, f"^ebbmalloc: .*/{path}': .*{reason}")
         self.assertEqual(self.files(), ["loop", "unread"])
