@@ -57,20 +57,6 @@ EBB_API size_t malloc_usable_size(void *block) {
     return call_usable_size(block);
 }
 
-EBB_API void free_sized(void *block, size_t size);
-EBB_API void free_aligned_sized(void *block, size_t alignment, size_t size);
-
-void free_sized(void *block, size_t size) {
-    (void)size;
-    fast_free(block);
-}
-
-void free_aligned_sized(void *block, size_t alignment, size_t size) {
-    (void)alignment;
-    (void)size;
-    fast_free(block);
-}
-
 EBB_API int malloc_trim(size_t pad) {
     (void)pad;
     return ebb_trim() > 0;
@@ -151,12 +137,16 @@ EBB_API int mallopt(int parameter, int value) {
 }
 
 #if __has_attribute(copy)
-#define ALIAS(name, target)                                                                        \
-    EBB_API __typeof__(target)(name) __attribute__((alias(#target), copy(target)))
+#define SAME_AS(target) __attribute__((alias(#target), copy(target)))
 #else
-#define ALIAS(name, target) EBB_API __typeof__(target)(name) __attribute__((alias(#target)))
+#define SAME_AS(target) __attribute__((alias(#target)))
 #endif
 
+/* Only the symbol bears the name, so libc may declare it with more parameters. */
+#define ALIAS(name, target) EBB_API __typeof__(target) alias_##name __asm__(#name) SAME_AS(target)
+
+ALIAS(free_sized, free);
+ALIAS(free_aligned_sized, free);
 ALIAS(cfree, free);
 ALIAS(__libc_malloc, malloc);
 ALIAS(__libc_free, free);
