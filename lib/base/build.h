@@ -24,7 +24,10 @@
 #endif
 
 /* musl has none of what a version of glibc is asked for. */
-#ifndef __GLIBC__
+#ifdef __GLIBC__
+#define EBB_GLIBC 1
+#else
+#define EBB_GLIBC 0
 #define __GLIBC_PREREQ(major, minor) 0
 #endif
 

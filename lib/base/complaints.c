@@ -31,14 +31,3 @@ void ebb_complain(const char *format, ...) {
     va_end(arguments);
     ebb_text_finish(&line);
 }
-
-const char *ebb_error_words(int error) {
-#if __GLIBC_PREREQ(2, 32)
-    const char *const words = strerrordesc_np(error);
-#elif !defined(__GLIBC__)
-    const char *const words = strerror(error);
-#else
-    const char *const words = error < sys_nerr ? sys_errlist[error] : NULL;
-#endif
-    return words ? words : "unknown error";
-}

@@ -11,7 +11,4 @@ __attribute__((cold, format(printf, 1, 2))) void ebb_complain(const char *format
 /* Until it passes NULL, the calling thread's complaints go to `text`. One thread at a time. */
 void ebb_complaints_divert(struct text *text);
 
-/* Words for an error number. strerror may allocate, to translate. */
-const char *ebb_error_words(int error);
-
 #endif

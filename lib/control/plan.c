@@ -11,6 +11,7 @@
 #include "base/complaints.h"
 #include "base/display.h"
 #include "os/kernel.h"
+#include "os/libc.h"
 #include "reclaim/reclaim.h"
 #include "report/outfile.h"
 

@@ -15,6 +15,7 @@
 #include "control/listener.h"
 #include "control/plan.h"
 #include "os/kernel.h"
+#include "os/libc.h"
 #include "os/system.h"
 #include "os/task.h"
 #include "os/thread.h"

@@ -1,7 +1,5 @@
-/* What differs between C libraries. glibc.c and musl.c each define all of this, for their own.
- *
- * Two small differences lie in the layer below, which needs them: base/lone.h and ebb_error_words.
- */
+/* What the heap needs of the C library and its dynamic loader, be they glibc's or musl's. One more
+ * difference between the two lies in the layer below, which needs it: base/lone.h. */
 #ifndef EBB_OS_LIBC_H
 #define EBB_OS_LIBC_H
 
@@ -27,5 +25,18 @@ void ebb_libc_await_streams(void);
 
 /* Whether a seccomp filter that was made for this system may kill for close_range. */
 bool ebb_libc_predates_close_range(void);
+
+/* Words for an error number. strerror may allocate, to translate. */
+const char *ebb_error_words(int error);
+
+/* Whether dlclose can unmap this code: true in a plugin that links the static library. */
+bool ebb_loader_may_unload_us(void);
+
+/* The most that the loaded images' thread-local variables take in each thread. This takes a lock
+ * of the loader's. */
+size_t ebb_loader_tls_bytes(void);
+
+/* musl.c, for ebb_libc_start. */
+void ebb_musl_watch_for_threads(void);
 
 #endif

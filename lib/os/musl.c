@@ -25,7 +25,7 @@ static int holder_of(FILE *stream) {
 /* musl does not say whether there have been threads, but it has to switch on the standard streams'
  * locks before it starts the first. The layout is private, so it is tried out on standard error.
  * That switches its lock on, so standard input's is the one to watch. */
-static void watch_for_threads(void) {
+void ebb_musl_watch_for_threads(void) {
     if (holder_of(stderr) != -1)
         return;
     flockfile(stderr);
@@ -33,43 +33,6 @@ static void watch_for_threads(void) {
     funlockfile(stderr);
     if (is_the_lock && holder_of(stderr) == 0)
         ebb_lone_mark = lock_of(stdin);
-}
-
-/* Constructors get no arguments. */
-char *const *ebb_libc_start(char *const *argument) {
-    (void)argument;
-    watch_for_threads();
-    return environ;
-}
-
-bool ebb_libc_key_allocates(pthread_key_t key) {
-    (void)key;
-    return false;
-}
-
-/* The loader's image is all of libc, and only the rest of that calls malloc. */
-bool ebb_libc_is_loader(const void *caller) {
-    (void)caller;
-    return false;
-}
-
-/* musl unloads nothing, and removes no handler. */
-void ebb_libc_at_fork(void (*before)(void), void (*in_parent)(void), void (*in_child)(void)) {
-    pthread_atfork(before, in_parent, in_child);
-}
-
-/* The lock has no name, but opening a stream takes it. */
-void ebb_libc_await_streams(void) {
-    char byte = 0;
-    FILE *const stream = fmemopen(&byte, sizeof byte, "r");
-    if (stream)
-        (void)fclose(stream);
-}
-
-/* musl never makes the call. But the filters that it meets are those of containers, which answer
- * an unknown call with an error. */
-bool ebb_libc_predates_close_range(void) {
-    return false;
 }
 
 /* Debian's musl-gcc links an unwinder that was built for glibc. It calls these without a check, but

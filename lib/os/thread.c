@@ -10,7 +10,7 @@
 #include "base/lock.h"
 #include "base/options.h"
 #include "os/kernel.h"
-#include "os/loader.h"
+#include "os/libc.h"
 #include "os/system.h"
 #include "os/task.h"
 

@@ -11,7 +11,6 @@
 #include "cache/walks.h"
 #include "os/kernel.h"
 #include "os/libc.h"
-#include "os/loader.h"
 #include "os/system.h"
 #include "os/thread.h"
 #include "process/call.h"

@@ -8,8 +8,9 @@
 #include <sys/syscall.h>
 #include <unistd.h>
 
-#include "base/complaints.h"
+#include "base/text.h"
 #include "os/kernel.h"
+#include "os/libc.h"
 
 /* The umask narrows it. */
 #define FILE_MODE 0666

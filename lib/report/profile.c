@@ -11,6 +11,7 @@
 #include "base/lock.h"
 #include "base/options.h"
 #include "os/kernel.h"
+#include "os/libc.h"
 #include "report/outfile.h"
 #include "report/pprof.h"
 #include "report/stacks.h"
