@@ -4,8 +4,8 @@
 #include <string.h>
 
 #include "base/bits.h"
-#include "base/complaints.h"
-#include "base/display.h"
+#include "base/fault.h"
+#include "base/text.h"
 #include "base/values.h"
 
 /* Room for any value but a path. */

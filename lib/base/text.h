@@ -34,6 +34,13 @@ __attribute__((format(printf, 2, 3))) void ebb_text_format(struct text *text, co
 __attribute__((format(printf, 2, 0))) void ebb_text_vformat(struct text *text, const char *format,
                                                             va_list arguments);
 
+/* Spells bytes outside printable ASCII as \xNN, since they could break a line or pass for a space.
+ * Once `most` bytes have been put, three dots stand for the rest. */
+void ebb_text_put_visibly(struct text *text, const char *bytes, size_t count, size_t most);
+
+/* As 109.4 KiB, with the number in `width` columns or more. */
+void ebb_text_put_size(struct text *text, uint64_t bytes, int width);
+
 /* Writes out the rest, or ends a buffer with a NUL. Returns false if any write failed. */
 bool ebb_text_finish(struct text *text);
 

@@ -4,7 +4,7 @@
 #include <sys/mman.h>
 #include <sys/syscall.h>
 
-#include "base/complaints.h"
+#include "base/fault.h"
 #include "base/values.h"
 #include "control/plan.h"
 #include "os/kernel.h"

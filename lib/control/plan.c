@@ -8,8 +8,8 @@
 #include <sys/syscall.h>
 #include <unistd.h>
 
-#include "base/complaints.h"
-#include "base/display.h"
+#include "base/fault.h"
+#include "base/text.h"
 #include "os/kernel.h"
 #include "os/libc.h"
 #include "reclaim/reclaim.h"

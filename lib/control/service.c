@@ -8,7 +8,7 @@
 #include <sys/syscall.h>
 #include <time.h>
 
-#include "base/complaints.h"
+#include "base/fault.h"
 #include "cache/registry.h"
 #include "control/answer.h"
 #include "control/clients.h"

@@ -7,7 +7,7 @@
 #include <time.h>
 
 #include "base/bits.h"
-#include "base/complaints.h"
+#include "base/fault.h"
 #include "base/lock.h"
 #include "base/options.h"
 #include "os/kernel.h"

@@ -4,7 +4,7 @@
 #include <string.h>
 
 #include "base/bits.h"
-#include "base/display.h"
+#include "base/text.h"
 #include "report/fields.h"
 #include "report/summary.h"
 #include "report/version.h"

@@ -1,7 +1,7 @@
 #include "report/summary.h"
 
 #include "base/bits.h"
-#include "base/display.h"
+#include "base/text.h"
 
 #define SIZE_COLUMNS 7
 
