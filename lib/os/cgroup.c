@@ -1,5 +1,4 @@
-#include "os/cgroup.h"
-
+/* How much memory and processor time this process's container may use. Nothing here allocates. */
 #include <errno.h>
 #include <fcntl.h>
 #include <limits.h>
@@ -11,6 +10,7 @@
 #include "base/text.h"
 #include "os/kernel.h"
 #include "os/mapping.h"
+#include "os/system.h"
 
 /* v1 writes "no limit" as the largest multiple of the page size below 2^63. */
 #define UNLIMITED ((uint64_t)1 << 62)
@@ -25,13 +25,18 @@ struct lines {
     size_t filled;
 };
 
+/* A directory: the first `length` bytes of `name`, below a mount. */
+struct group {
+    const char *mount, *name;
+    size_t length;
+};
+
 struct search;
 
 /* A kind of limit. */
 struct resource {
     const char *controller, *v1_mount;
-    /* Notes the limits of the group whose name is the first `length` bytes of `group`. */
-    void (*note_group)(struct search *search, const char *mount, const char *group, size_t length);
+    void (*note_limits)(struct search *search, struct group group);
     const char *v1_hidden_key; /* in memory.stat, or NULL */
 };
 
@@ -45,10 +50,6 @@ struct search {
     char path[PATH_MAX];
     char line[2 * PATH_MAX];
 };
-
-static long open_file(const char *path) {
-    return ebb_kernel_call(SYS_openat, AT_FDCWD, (long)path, O_RDONLY | O_CLOEXEC, 0, 0, 0);
-}
 
 static void close_file(long fd) {
     if (fd >= 0)
@@ -92,20 +93,24 @@ static char *next_line(struct lines *lines) {
     return NULL;
 }
 
-/* Puts root, directory, part of a group's name and file together. False if that is too long. */
-static bool set_path(struct search *search, const char *directory, const char *group, size_t length,
-                     const char *file) {
+/* False if the path is too long. */
+static bool set_path(struct search *search, struct group group, const char *file) {
     struct text text = text_to_buffer(search->path, sizeof search->path);
-    ebb_text_format(&text, "%s%s%.*s/%s", search->root, directory, (int)length, group, file);
+    ebb_text_format(&text, "%s%s%.*s/%s", search->root, group.mount, (int)group.length, group.name,
+                    file);
     ebb_text_finish(&text);
     return text.length < sizeof search->path;
 }
 
+static long open_file(struct search *search, struct group group, const char *file) {
+    if (!set_path(search, group, file))
+        return -ENAMETOOLONG;
+    return ebb_kernel_call(SYS_openat, AT_FDCWD, (long)search->path, O_RDONLY | O_CLOEXEC, 0, 0, 0);
+}
+
 static struct lines open_proc_file(struct search *search, const char *name) {
-    return (struct lines){
-        .fd = set_path(search, "/proc/self", "", 0, name) ? open_file(search->path) : -ENAMETOOLONG,
-        .buffer = search->line,
-        .capacity = sizeof search->line};
+    const long fd = open_file(search, (struct group){"/proc/self", "", 0}, name);
+    return (struct lines){.fd = fd, .buffer = search->line, .capacity = sizeof search->line};
 }
 
 /* "max", and anything else that is not a number, gives 0. */
@@ -121,14 +126,11 @@ struct numbers {
 };
 
 /* The numbers on the first line of a group's file that starts with `key`. */
-static struct numbers read_numbers(struct search *search, const char *mount, const char *group,
-                                   size_t length, const char *file, const char *key) {
+static struct numbers read_numbers(struct search *search, struct group group, const char *file,
+                                   const char *key) {
     char buffer[256] = {0};
-    struct lines lines = {.fd = set_path(search, mount, group, length, file)
-                                    ? open_file(search->path)
-                                    : -ENAMETOOLONG,
-                          .buffer = buffer,
-                          .capacity = sizeof buffer};
+    struct lines lines = {
+        .fd = open_file(search, group, file), .buffer = buffer, .capacity = sizeof buffer};
     const size_t key_length = strlen(key);
     char *line = next_line(&lines);
     while (line && strncmp(line, key, key_length) != 0)
@@ -147,21 +149,19 @@ static void note_limit(struct search *search, uint64_t limit) {
         search->lowest = min_size(search->lowest, limit);
 }
 
-static void note_memory(struct search *search, const char *mount, const char *group,
-                        size_t length) {
-    note_limit(search, read_numbers(search, mount, group, length,
-                                    search->v1 ? "memory.limit_in_bytes" : "memory.max", "")
-                           .first);
+static void note_memory(struct search *search, struct group group) {
+    const char *const file = search->v1 ? "memory.limit_in_bytes" : "memory.max";
+    note_limit(search, read_numbers(search, group, file, "").first);
     if (!search->v1)
-        note_limit(search, read_numbers(search, mount, group, length, "memory.high", "").first);
+        note_limit(search, read_numbers(search, group, "memory.high", "").first);
 }
 
 /* A quota is so much time in each period. */
-static void note_cpus(struct search *search, const char *mount, const char *group, size_t length) {
+static void note_cpus(struct search *search, struct group group) {
     struct numbers quota =
-        read_numbers(search, mount, group, length, search->v1 ? "cpu.cfs_quota_us" : "cpu.max", "");
+        read_numbers(search, group, search->v1 ? "cpu.cfs_quota_us" : "cpu.max", "");
     if (search->v1 && quota.first > 0)
-        quota.second = read_numbers(search, mount, group, length, "cpu.cfs_period_us", "").first;
+        quota.second = read_numbers(search, group, "cpu.cfs_period_us", "").first;
     if (quota.second > 0)
         note_limit(search, (quota.first + quota.second - 1) / quota.second);
 }
@@ -171,13 +171,9 @@ static void climb(struct search *search, const char *mount, const char *group) {
     /* A group outside the cgroup namespace: what the mount shows are not its ancestors. */
     if (strncmp(group, "/..", 3) == 0 && (group[3] == '/' || group[3] == '\0'))
         return;
-    for (size_t length = strlen(group);;) {
-        search->resource->note_group(search, mount, group, length);
-        const char *const slash = memrchr(group, '/', length);
-        if (!slash)
-            return;
-        length = (size_t)(slash - group);
-    }
+    for (const char *end = strchr(group, '\0'); end;
+         end = memrchr(group, '/', (size_t)(end - group)))
+        search->resource->note_limits(search, (struct group){mount, group, (size_t)(end - group)});
 }
 
 static bool lists_controller(const struct search *search, const char *list) {
@@ -255,10 +251,10 @@ static void try_mount(struct search *search, char *rest) {
         return;
     climb(search, mount, search->group + length);
     /* The groups above the top are out of sight, but v1 tells the lowest of their limits. */
-    if (search->v1 && length > 0 && search->resource->v1_hidden_key)
-        note_limit(search, read_numbers(search, mount, "", 0, "memory.stat",
-                                        search->resource->v1_hidden_key)
-                               .first);
+    const char *const key = search->resource->v1_hidden_key;
+    if (search->v1 && length > 0 && key)
+        note_limit(search,
+                   read_numbers(search, (struct group){mount, "", 0}, "memory.stat", key).first);
 }
 
 static bool try_mounts(struct search *search) {
@@ -280,7 +276,8 @@ static void search_limits(struct search *search) {
     /* A host may have thousands of mounts, so the list is read only if the group is elsewhere. */
     const char *const usual = search->v1 ? search->resource->v1_mount : V2_MOUNT;
     const bool in_usual_place =
-        set_path(search, usual, search->group, strlen(search->group), "cgroup.procs") &&
+        set_path(search, (struct group){usual, search->group, strlen(search->group)},
+                 "cgroup.procs") &&
         ebb_kernel_call(SYS_faccessat, AT_FDCWD, (long)search->path, F_OK, 0, 0, 0) == 0;
     if (in_usual_place || !try_mounts(search))
         climb(search, usual, search->group);

@@ -43,4 +43,13 @@ uint64_t ebb_os_peak_resident_memory(void); /* of this process */
 uint64_t ebb_os_resident_memory(void);      /* the same now; it opens a file */
 uint64_t ebb_os_random(void);
 
+/* cgroup.c */
+
+/* The lowest memory limit on the process's cgroup and its ancestors, v2 or v1, in bytes; 0 if
+ * there is none or it cannot be read. `root` goes before every path: "" outside tests. */
+uint64_t ebb_cgroup_memory_limit(const char *root);
+
+/* The same for the CPU quota, in CPUs and rounded up. */
+uint64_t ebb_cgroup_cpu_limit(const char *root);
+
 #endif

@@ -1,7 +1,6 @@
 /* The limits on memory and CPUs, from the settings and the container. */
 #include "cache/cache.h"
 #include "cache/spread.h"
-#include "os/cgroup.h"
 #include "os/kernel.h"
 #include "os/mapping.h"
 #include "os/system.h"

@@ -12,7 +12,7 @@
 
 #include <cmocka.h>
 
-#include "os/cgroup.h"
+#include "os/system.h"
 
 #define V1_UNLIMITED "9223372036854771712\n"
 #define V2_MOUNT "30 20 0:26 / /sys/fs/cgroup rw,nosuid shared:4 - cgroup2 cgroup2 rw\n"
