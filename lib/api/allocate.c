@@ -10,7 +10,6 @@
 #include "pages/map.h"
 #include "pages/usage.h"
 #include "process/call.h"
-#include "process/first.h"
 #include "process/gate.h"
 #include "process/side.h"
 #include "reclaim/reclaim.h"

@@ -1,15 +1,74 @@
-/* The atomics are sequentially consistent: this is seldom used, and they pass blocks from thread to
- * thread. */
 #include "process/side.h"
 
 #include "base/bits.h"
+#include "base/lone.h"
 #include "base/poison.h"
 #include "central/classes.h"
 #include "os/kernel.h"
 #include "os/mapping.h"
 #include "pages/map.h"
 #include "pages/usage.h"
-#include "process/first.h"
+
+#define FIRST_BYTES (32 * KIB)
+#define MAX_FIRST_BLOCK (FIRST_BYTES / 4)
+
+/* For each 16 bytes: 0 inside a block, and at its start its class plus one, or this. */
+#define FREED UINT8_MAX
+
+/* Blocks are taken only while the process has one thread. Relaxed: the program orders the rest as
+ * it hands a block on, and the exchange picks one of two frees. */
+static COLD_DATA struct {
+    _Atomic uint8_t states[FIRST_BYTES / MIN_ALIGNMENT];
+    _Alignas(MIN_ALIGNMENT) char bytes[FIRST_BYTES];
+} first;
+
+static size_t first_used;
+static _Atomic bool first_is_allowed;
+
+void ebb_first_allow(bool allowed) {
+    atomic_store_explicit(&first_is_allowed, allowed, memory_order_relaxed);
+}
+
+void *ebb_first_take(size_t size) {
+    if (!atomic_load_explicit(&first_is_allowed, memory_order_relaxed) || !never_had_threads() ||
+        size > MAX_FIRST_BLOCK)
+        return NULL;
+    const uint32_t class = class_of_size(size);
+    const size_t start = first_used;
+    if (start + ebb_classes[class].size > FIRST_BYTES)
+        return NULL;
+    first_used += ebb_classes[class].size;
+    atomic_store_explicit(&first.states[start / MIN_ALIGNMENT], (uint8_t)(class + 1),
+                          memory_order_relaxed);
+    ebb_usage_count_aside(ebb_classes[class].size);
+    return first.bytes + start;
+}
+
+static enum side_place locate_first(const void *address, size_t *usable) {
+    const size_t offset = (uintptr_t)address - (uintptr_t)first.bytes;
+    if (offset >= first_used)
+        return SIDE_ELSEWHERE;
+    const uint8_t state =
+        atomic_load_explicit(&first.states[offset / MIN_ALIGNMENT], memory_order_relaxed);
+    if (state == 0 || offset % MIN_ALIGNMENT != 0)
+        return SIDE_INSIDE;
+    if (state == FREED)
+        return SIDE_FREE;
+    *usable = ebb_classes[state - 1].size;
+    return SIDE_LIVE;
+}
+
+static bool give_first(void *block) {
+    const size_t offset = (size_t)((char *)block - first.bytes);
+    const uint8_t state = atomic_exchange_explicit(&first.states[offset / MIN_ALIGNMENT], FREED,
+                                                   memory_order_relaxed);
+    if (state != FREED)
+        ebb_usage_count_aside(-(size_t)ebb_classes[state - 1].size);
+    return state != FREED;
+}
+
+/* From here on the atomics are sequentially consistent: this is seldom used, and they pass blocks
+ * from thread to thread. */
 
 /* A word of a bitmap then stands for whole pages, which go back when it is empty. */
 #define MIN_SLOT_SHIFT 6
@@ -220,14 +279,14 @@ void *ebb_side_take(size_t size, size_t alignment) {
 
 bool ebb_side_give(void *block) {
     struct slot slot;
-    if (ebb_first_locate(block, &(size_t){0}) != SIDE_ELSEWHERE)
-        return ebb_first_give(block);
+    if (locate_first(block, &(size_t){0}) != SIDE_ELSEWHERE)
+        return give_first(block);
     return find_slot(block, &slot) ? give_slot(&slot) : give_mapping(block);
 }
 
 enum side_place ebb_side_locate(const void *address, size_t *usable) {
     struct slot slot;
-    const enum side_place place = ebb_first_locate(address, usable);
+    const enum side_place place = locate_first(address, usable);
     if (place != SIDE_ELSEWHERE)
         return place;
     if (find_slot(address, &slot)) {
