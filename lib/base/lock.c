@@ -77,10 +77,6 @@ void ebb_lock_wait(struct lock *lock) {
         ebb_futex_wait(&lock->state, LOCK_AWAITED, 0);
 }
 
-void ebb_lock_wake(struct lock *lock) {
-    ebb_futex_wake(&lock->state);
-}
-
 #ifndef __GLIBC__
 static const _Atomic int unknown;
 const _Atomic int *ebb_lone_mark = &unknown;

@@ -37,7 +37,6 @@ struct lock {
 };
 
 void ebb_lock_wait(struct lock *lock);
-void ebb_lock_wake(struct lock *lock);
 void ebb_lock_note_rank(enum rank rank, bool held, bool waited);
 
 /* By the calling thread. Only debug builds know. */
@@ -47,6 +46,11 @@ bool ebb_lock_is_held(enum rank rank);
  * this is set, that thread passes through locks that it already holds. */
 void ebb_lock_set_holding_all(bool holding);
 bool ebb_lock_holding_all(void);
+
+/* Sleeps while *word is `expected`, for at most `milliseconds` unless that is 0. It may return
+ * early, and keeps errno. */
+void ebb_futex_wait(_Atomic uint32_t *word, uint32_t expected, uint64_t milliseconds);
+void ebb_futex_wake(_Atomic uint32_t *word);
 
 /* The name of a lock that is common to all shards, or NULL. */
 static ALWAYS_INLINE const char *common_lock_name(enum rank rank) {
@@ -126,12 +130,7 @@ static ALWAYS_INLINE void lock_release(struct lock *lock, enum rank rank) {
     /* Release publishes the guarded data to the next holder. */
     if (UNLIKELY(atomic_exchange_explicit(&lock->state, LOCK_OPEN, memory_order_release) ==
                  LOCK_AWAITED))
-        ebb_lock_wake(lock);
+        ebb_futex_wake(&lock->state);
 }
-
-/* Sleeps while *word is `expected`, for at most `milliseconds` unless that is 0. It may return
- * early, and keeps errno. */
-void ebb_futex_wait(_Atomic uint32_t *word, uint32_t expected, uint64_t milliseconds);
-void ebb_futex_wake(_Atomic uint32_t *word);
 
 #endif

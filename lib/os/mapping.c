@@ -27,11 +27,6 @@ static char *as_address(long result) {
     return result < 0 ? NULL : (char *)result;
 }
 
-static char *map(size_t size, int protection) {
-    return as_address(
-        ebb_kernel_call(SYS_mmap, 0, (long)size, protection, MAP_PRIVATE | MAP_ANONYMOUS, -1, 0));
-}
-
 static bool call_on_range(long number, void *address, size_t size, long argument) {
     return ebb_kernel_call(number, (long)address, (long)size, argument, 0, 0, 0) >= 0;
 }
@@ -43,7 +38,10 @@ bool ebb_os_unmap(void *address, size_t size) {
 static void *map_aligned(size_t size, size_t alignment, int protection) {
     const size_t page = ebb_kernel_page_size();
     const size_t slack = alignment > page ? alignment - page : 0;
-    char *const start = size <= PTRDIFF_MAX - slack ? map(size + slack, protection) : NULL;
+    if (size > PTRDIFF_MAX - slack)
+        return NULL;
+    char *const start = as_address(ebb_kernel_call(SYS_mmap, 0, (long)(size + slack), protection,
+                                                   MAP_PRIVATE | MAP_ANONYMOUS, -1, 0));
     if (!start || slack == 0)
         return start;
     /* The kernel maps downwards, so the highest fit lets neighbouring mappings merge. Slack that

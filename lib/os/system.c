@@ -101,11 +101,6 @@ uint64_t ebb_os_resident_memory(void) {
     return ebb_read_number_after("/proc/self/statm", " ") * ebb_kernel_page_size();
 }
 
-bool ebb_os_is_main_thread(void) {
-    return ebb_kernel_call(SYS_gettid, 0, 0, 0, 0, 0, 0) ==
-           ebb_kernel_call(SYS_getpid, 0, 0, 0, 0, 0, 0);
-}
-
 uint64_t ebb_os_random(void) {
     uint64_t value = 0;
     ebb_kernel_call(SYS_getrandom, (long)&value, sizeof value, GRND_NONBLOCK, 0, 0, 0);

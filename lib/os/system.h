@@ -15,8 +15,6 @@ void ebb_os_barrier_prepare(void);
 /* Makes every running thread of the process pass a full memory barrier. False if it cannot. */
 bool ebb_os_barrier(void);
 
-bool ebb_os_is_main_thread(void);
-
 /* The most CPUs that a kernel can be built for. */
 #define MAX_CPUS 8192
 

@@ -33,10 +33,6 @@ gate_pass *ebb_gate_enter_shared(void) {
     return atomic_load(&ebb_gate.closed) ? ebb_gate_turn_back(&shared_calls) : &shared_calls;
 }
 
-void ebb_gate_leave_shared(gate_pass *pass) {
-    atomic_fetch_sub(pass, 1);
-}
-
 gate_pass *ebb_gate_turn_back(gate_pass *pass) {
     /* The forking thread's other handlers pass through the locks that it holds. */
     if (ebb_lock_holding_all())

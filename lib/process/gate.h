@@ -24,7 +24,6 @@ typedef _Atomic uint32_t gate_pass;
 gate_pass *ebb_gate_enter_shared(void);
 
 gate_pass *ebb_gate_turn_back(gate_pass *pass);
-void ebb_gate_leave_shared(gate_pass *pass);
 
 /* Calls may nest, and an inner one may be turned away. */
 static ALWAYS_INLINE gate_pass *gate_enter(void) {
@@ -47,7 +46,7 @@ static ALWAYS_INLINE void gate_leave(gate_pass *pass) {
         atomic_store_explicit(pass, atomic_load_explicit(pass, memory_order_relaxed) - 1,
                               memory_order_release);
     else
-        ebb_gate_leave_shared(pass);
+        atomic_fetch_sub(pass, 1);
 }
 
 /* For a free that was turned away: has `release` called on the block, inside the gate, once the

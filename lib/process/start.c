@@ -61,14 +61,6 @@ static const char *find_variable(char *const *environment, const char *name) {
     return NULL;
 }
 
-static const char *read_environment(char *const *environment) {
-    const char *const given =
-        has_read_environment ? NULL : find_variable(environment, "EBB_OPTIONS=");
-    has_read_environment |= environment != NULL;
-    /* Whoever starts a setuid program must not make it write files. */
-    return given && !getauxval(AT_SECURE) ? given : NULL;
-}
-
 #pragma weak ebb_default_options
 
 /* A default that the environment overrides is never acted on. */
@@ -76,7 +68,11 @@ static void read_options(char *const *environment) {
     const bool has_defaults = ebb_default_options && !is_prepared;
     if (has_defaults)
         ebb_options_parse(ebb_default_options, ebb_limits_memory_bytes);
-    const char *const given = read_environment(environment);
+    const char *given = has_read_environment ? NULL : find_variable(environment, "EBB_OPTIONS=");
+    has_read_environment |= environment != NULL;
+    /* Whoever starts a setuid program must not make it write files. */
+    if (given && getauxval(AT_SECURE))
+        given = NULL;
     if (given || has_defaults)
         apply_options(given);
 }
@@ -179,7 +175,7 @@ static void at_load(int argc, char **argv, char **given) {
         ebb_limits_discover();
         ebb_os_barrier_prepare();
         /* dlopen may have been called on any thread. */
-        if (never_had_threads() || ebb_os_is_main_thread())
+        if (never_had_threads() || ebb_task_id() == ebb_task_process_id())
             ebb_thread_become_main();
     }
     /* Last, since it may allocate. */
