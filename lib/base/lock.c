@@ -11,20 +11,12 @@
 /* About as long as a futex round trip: most critical sections end sooner. */
 #define SPINS 128
 
-static THREAD_LOCAL bool holding_all;
+THREAD_LOCAL bool ebb_holding_all_locks;
 /* A bit for each rank held. With several locks of a rank, the first release clears it. */
 static THREAD_LOCAL uint16_t held_ranks;
 
-void ebb_lock_set_holding_all(bool holding) {
-    holding_all = holding;
-}
-
-bool ebb_lock_holding_all(void) {
-    return holding_all;
-}
-
 void ebb_lock_note_rank(enum rank rank, bool held, bool waited) {
-    if (holding_all)
+    if (ebb_holding_all_locks)
         return;
     ASSERT(!waited || held_ranks >> rank == 0);
     held_ranks = (uint16_t)(held ? held_ranks | 1U << rank : held_ranks & ~(1U << rank));
@@ -61,7 +53,7 @@ static void relax(void) {
 }
 
 void ebb_lock_wait(struct lock *lock) {
-    if (holding_all) {
+    if (ebb_holding_all_locks) {
         lock->reentries++;
         return;
     }

@@ -44,8 +44,7 @@ bool ebb_lock_is_held(enum rank rank);
 
 /* Around fork, the calling thread holds every lock, yet other fork handlers may allocate. While
  * this is set, that thread passes through locks that it already holds. */
-void ebb_lock_set_holding_all(bool holding);
-bool ebb_lock_holding_all(void);
+extern INTERNAL THREAD_LOCAL bool ebb_holding_all_locks;
 
 /* Sleeps while *word is `expected`, for at most `milliseconds` unless that is 0. It may return
  * early, and keeps errno. */

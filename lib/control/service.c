@@ -206,7 +206,7 @@ static bool always(void) {
 }
 
 bool ebb_control_apply_options(void) {
-    if (!atomic_load_explicit(&is_loaded, memory_order_relaxed) || ebb_lock_holding_all())
+    if (!atomic_load_explicit(&is_loaded, memory_order_relaxed) || ebb_holding_all_locks)
         return true;
     const uint64_t edition = ebb_plan().edition;
     const bool good = ebb_plan_update();

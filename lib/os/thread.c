@@ -290,7 +290,7 @@ static enum launch launch(struct own_thread *thread, bool wait) {
 
 enum launch ebb_thread_launch(struct own_thread *thread) {
     struct turn turn;
-    if (ebb_thread_is_ours() || ebb_lock_holding_all() || !take_turn(&turn, false))
+    if (ebb_thread_is_ours() || ebb_holding_all_locks || !take_turn(&turn, false))
         return LAUNCH_NOT_NOW;
     const enum launch result = launch(thread, false);
     end_turn(&turn);
@@ -378,7 +378,7 @@ void ebb_threads_have_followed(void) {
 
 bool ebb_threads_step_aside(void) {
     struct turn turn;
-    if (ebb_thread_is_ours() || ebb_lock_holding_all() || !ebb_threads_have_run())
+    if (ebb_thread_is_ours() || ebb_holding_all_locks || !ebb_threads_have_run())
         return false;
     take_turn(&turn, true);
     threads.calls_aside++;
@@ -417,7 +417,7 @@ bool ebb_threads_are_aside(void) {
 
 void ebb_threads_catch_up(void) {
     struct turn turn;
-    if (!ebb_threads_are_aside() || ebb_thread_is_ours() || ebb_lock_holding_all() ||
+    if (!ebb_threads_are_aside() || ebb_thread_is_ours() || ebb_holding_all_locks ||
         !take_turn(&turn, false))
         return;
     launch_those_aside();

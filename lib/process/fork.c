@@ -33,11 +33,11 @@ static void lock_all(void) {
     shake();
     ebb_large_lock();
     ebb_pages_lock();
-    ebb_lock_set_holding_all(true);
+    ebb_holding_all_locks = true;
 }
 
 static void unlock_all(bool in_child) {
-    ebb_lock_set_holding_all(false);
+    ebb_holding_all_locks = false;
     ebb_pages_unlock();
     ebb_large_unlock();
     ebb_shards_unlock(locked_shards);
@@ -61,7 +61,7 @@ static void before_fork(void) {
 
 static void after_fork_in_parent(void) {
     ebb_registry_hold_alive(true);
-    if (ebb_lock_holding_all())
+    if (ebb_holding_all_locks)
         ebb_gate_open(unlock_all, false);
 }
 
@@ -70,7 +70,7 @@ static void after_fork_in_child(void) {
     ebb_thread_become_main();
     ebb_reclaim_reset_in_child();
     ebb_registry_hold_alive(true);
-    if (ebb_lock_holding_all())
+    if (ebb_holding_all_locks)
         ebb_gate_open(unlock_all, true);
 }
 

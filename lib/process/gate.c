@@ -35,7 +35,7 @@ gate_pass *ebb_gate_enter_shared(void) {
 
 gate_pass *ebb_gate_turn_back(gate_pass *pass) {
     /* The forking thread's other handlers pass through the locks that it holds. */
-    if (ebb_lock_holding_all())
+    if (ebb_holding_all_locks)
         return pass;
     gate_leave(pass);
     return NULL;

@@ -198,7 +198,7 @@ struct sample *ebb_profiler_record(size_t size, const void *caller) {
         ebb_stacks_add(&trace, ebb_sampling_weight(size, sampling_rate()));
     /* By this thread, so that the file is there before the block is touched, which may be what
      * gets the process killed. Not in the midst of a fork, whose child would inherit the draft. */
-    if (option_is_on(OPTION_PROFILE) && !ebb_lock_holding_all() &&
+    if (option_is_on(OPTION_PROFILE) && !ebb_holding_all_locks &&
         ((option_is_on(OPTION_PROFILE_PEAK) && claim_peak()) || claim_untold_error()))
         write_profile(NULL, UNASKED);
     errno = saved_errno;

@@ -190,10 +190,10 @@ TEST(a_lock_may_be_tried_in_any_order) {
 
 TEST(the_holder_of_all_locks_passes_through_them_and_keeps_them) {
     lock_acquire(&lock, RANK_PAGES);
-    ebb_lock_set_holding_all(true);
+    ebb_holding_all_locks = true;
     lock_acquire(&lock, RANK_PAGES);
     lock_release(&lock, RANK_PAGES);
-    ebb_lock_set_holding_all(false);
+    ebb_holding_all_locks = false;
     assert_false(lock_try(&lock, RANK_PAGES));
     lock_release(&lock, RANK_PAGES);
     assert_true(lock_try(&lock, RANK_PAGES));

@@ -131,7 +131,7 @@ static size_t handlers_run;
 static void allocate_in_handler(void) {
     if (!handlers_allocate)
         return;
-    assert_true(ebb_lock_holding_all());
+    assert_true(ebb_holding_all_locks);
     handlers_run++;
     for (size_t size = 16; size <= 2 * MAX_RUN_BYTES; size *= 4) {
         struct block block = block_new(size);

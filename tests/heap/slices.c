@@ -132,12 +132,12 @@ TEST(statistics_wait_for_no_thread) {
     struct cache *const busy = ebb_thread_cache;
     act_as(0);
     /* So that a debug build does not count them as this thread's. */
-    ebb_lock_set_holding_all(true);
+    ebb_holding_all_locks = true;
     lock_acquire(&busy->lock, RANK_CACHE);
     ebb_shards_lock();
     ebb_large_lock();
     ebb_pages_lock();
-    ebb_lock_set_holding_all(false);
+    ebb_holding_all_locks = false;
     assert_int_equal(heap_stats().live_bytes, small.size + run.size);
     _exit(0);
 }
