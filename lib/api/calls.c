@@ -13,7 +13,7 @@ void *ebb_calloc(size_t count, size_t size) {
 }
 
 void *ebb_realloc(void *block, size_t size) {
-    return ebb_resize(block, size, CALLER);
+    return call_realloc(block, size);
 }
 
 void *ebb_aligned_alloc(size_t alignment, size_t size) {

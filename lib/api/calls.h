@@ -26,6 +26,11 @@ static ALWAYS_INLINE void *call_calloc(size_t count, size_t size) {
     return LIKELY(block) ? memset(block, 0, total) : NULL;
 }
 
+/* Interpreters such as Lua allocate by realloc alone. */
+static ALWAYS_INLINE void *call_realloc(void *block, size_t size) {
+    return block ? ebb_resize(block, size, CALLER) : fast_malloc(size);
+}
+
 /* `alignment` is a power of two. */
 static ALWAYS_INLINE void *allocate_aligned(size_t alignment, size_t size) {
     alignment = max_size(alignment, MIN_ALIGNMENT);

@@ -30,7 +30,7 @@ EBB_API void *calloc(size_t count, size_t size) {
 }
 
 EBB_API void *realloc(void *block, size_t size) {
-    return ebb_resize(block, size, CALLER);
+    return call_realloc(block, size);
 }
 
 EBB_API void *aligned_alloc(size_t alignment, size_t size) {
@@ -55,6 +55,21 @@ EBB_API void *pvalloc(size_t size) {
 
 EBB_API size_t malloc_usable_size(void *block) {
     return call_usable_size(block);
+}
+
+/* No aliases, or profilers would show free under one of these names. */
+EBB_API void free_sized(void *block, size_t size);
+EBB_API void free_aligned_sized(void *block, size_t alignment, size_t size);
+
+void free_sized(void *block, size_t size) {
+    (void)size;
+    fast_free(block);
+}
+
+void free_aligned_sized(void *block, size_t alignment, size_t size) {
+    (void)alignment;
+    (void)size;
+    fast_free(block);
 }
 
 EBB_API int malloc_trim(size_t pad) {
@@ -137,16 +152,12 @@ EBB_API int mallopt(int parameter, int value) {
 }
 
 #if __has_attribute(copy)
-#define SAME_AS(target) __attribute__((alias(#target), copy(target)))
+#define ALIAS(name, target)                                                                        \
+    EBB_API __typeof__(target)(name) __attribute__((alias(#target), copy(target)))
 #else
-#define SAME_AS(target) __attribute__((alias(#target)))
+#define ALIAS(name, target) EBB_API __typeof__(target)(name) __attribute__((alias(#target)))
 #endif
 
-/* Only the symbol bears the name, so libc may declare it with more parameters. */
-#define ALIAS(name, target) EBB_API __typeof__(target) alias_##name __asm__(#name) SAME_AS(target)
-
-ALIAS(free_sized, free);
-ALIAS(free_aligned_sized, free);
 ALIAS(cfree, free);
 ALIAS(__libc_malloc, malloc);
 ALIAS(__libc_free, free);

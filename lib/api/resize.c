@@ -95,8 +95,6 @@ static NOINLINE void *move(void *block, size_t usable, size_t size, void *const 
 }
 
 static NOINLINE void *resize_any(void *block, size_t size, const void *caller) {
-    if (!block)
-        return fast_allocate(size, MIN_ALIGNMENT, caller);
     const struct identity identity = ebb_identify(block, "realloc of a freed block");
     if (size == 0) {
         ebb_free_slowly(block);
@@ -120,7 +118,7 @@ static NOINLINE void *resize_any(void *block, size_t size, const void *caller) {
 void *ebb_resize(void *block, size_t size, const void *caller) {
     struct cache *const cache = ebb_thread_cache;
     const struct unit *const unit = map_unit(block);
-    if (UNLIKELY(!block || !unit || size - 1 >= MAX_SMALL_BYTES))
+    if (UNLIKELY(!unit || size - 1 >= MAX_SMALL_BYTES))
         return resize_any(block, size, caller);
     const size_t offset = unit_bin(unit);
     if (UNLIKELY(!offset || is_run_class(unit->class) ||

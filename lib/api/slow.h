@@ -48,7 +48,7 @@ void ebb_free_unpushed(void *block);
 
 void ebb_free_attend(void *block, struct bin *bin);
 
-/* resize.c */
+/* resize.c: realloc, for a block that is not NULL. */
 
 void *ebb_resize(void *block, size_t size, const void *caller);
 

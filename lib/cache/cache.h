@@ -80,7 +80,9 @@ struct cache {
     uint8_t freed_into;   /* the shard of its last slow free */
     uint8_t draining_for; /* a shard too */
 
-    bool lacks_batches; /* the owner's alone */
+    /* The owner's alone. */
+    bool lacks_batches;
+    bool swings; /* a bin has both run dry and overflowed */
 
     /* Set while another thread waits for the lock; see ebb_cache_visit. */
     _Atomic uint32_t visitor;

@@ -10,8 +10,10 @@
 /* A bin opens with about this much, so that a thread that uses a class once wastes little. */
 #define FIRST_BYTES KIB
 
-/* To open bins, a thread may overdraw its share by this much of the budget. */
+/* A thread may overdraw its share by this much of the budget to open bins, and if it reuses what it
+ * frees, to deepen them too. */
 #define OVERDRAFT_SHARE 16
+#define MAX_OVERDRAFT (384 * KIB)
 
 /* Beyond this, a bin that only runs dry or only overflows gains little from more slots. */
 #define ONE_WAY_DEPTH 256
@@ -39,6 +41,10 @@ static enum budget budget_of(uint32_t class) {
     return is_run_class(class) ? BUDGET_RUNS : BUDGET_BLOCKS;
 }
 
+static size_t overdraft(void) {
+    return min_size(kept_budget() / OVERDRAFT_SHARE, MAX_OVERDRAFT);
+}
+
 /* Every thread may have an equal share of the process's budget, and more for as long as all
  * together have taken less than that. */
 size_t ebb_depth_affordable(const struct cache *cache, uint32_t class) {
@@ -47,7 +53,8 @@ size_t ebb_depth_affordable(const struct cache *cache, uint32_t class) {
         (uint32_t)min_size(kept_budget() / (budget == BUDGET_RUNS ? 2 : 1), UINT32_MAX);
     const size_t own = cache->capacity[budget];
     /* Some processors take three times as long to divide 64 bits. */
-    const size_t share = total / (uint32_t)max_size(ebb_registry_threads(), 1);
+    const size_t share = total / (uint32_t)max_size(ebb_registry_threads(), 1) +
+                         (cache->swings && budget == BUDGET_BLOCKS ? overdraft() : 0);
     const size_t unclaimed = excess(total, ebb_caches_capacity(budget));
     return blocks_in(excess(min_size(max_size(share, own + unclaimed), THREAD_BUDGET), own), class);
 }
@@ -55,8 +62,8 @@ size_t ebb_depth_affordable(const struct cache *cache, uint32_t class) {
 bool ebb_depth_may_open(const struct cache *cache, uint32_t class) {
     return ebb_classes[class].size <= FIRST_BYTES ||
            ebb_depth_affordable(cache, class) >= MIN_DEPTH ||
-           cache->capacity[BUDGET_BLOCKS] < kept_budget() / max_size(ebb_registry_threads(), 1) +
-                                                kept_budget() / OVERDRAFT_SHARE;
+           cache->capacity[BUDGET_BLOCKS] <
+               kept_budget() / max_size(ebb_registry_threads(), 1) + overdraft();
 }
 
 void ebb_depth_raise(struct cache *cache, struct bin *bin, uint32_t class, size_t wanted) {
@@ -89,6 +96,7 @@ void ebb_depth_adapt(struct cache *cache, struct bin *bin, uint32_t class, bool 
                         : miss == bin->last_was_miss
                             ? min_size(2 * transfer_count(class), ONE_WAY_DEPTH)
                             : blocks_in(SWING_BYTES, class);
+    cache->swings |= bin->last_was_miss && !miss;
     bin->last_was_miss = miss;
     adapt(cache, bin, class, most);
 }

@@ -41,15 +41,8 @@ static size_t in_steps(size_t bytes) {
 void ebb_cache_set_capacity(struct cache *cache, enum budget budget, size_t bytes) {
     const size_t change = in_steps(bytes) - in_steps(cache->capacity[budget]);
     cache->capacity[budget] = bytes;
-    if (change != 0) {
-        tally(COUNT_ATOMIC);
-        atomic_fetch_add_explicit(&total_capacity[budget], change, memory_order_relaxed);
-    }
-}
-
-static void count_open(size_t change) {
-    tally(COUNT_ATOMIC);
-    atomic_fetch_add_explicit(&open_caches, change, memory_order_relaxed);
+    if (change != 0)
+        ebb_add_shared(&total_capacity[budget], change);
 }
 
 void ebb_cache_set_touched(struct cache *cache, size_t bytes) {
@@ -98,7 +91,7 @@ size_t ebb_cache_empty(struct cache *cache) {
     cache->emptied_at = heap_time();
     ebb_cache_set_capacity(cache, BUDGET_BLOCKS, 0);
     ebb_cache_set_capacity(cache, BUDGET_RUNS, 0);
-    count_open(-(size_t)1);
+    ebb_add_shared(&open_caches, SIZE_MAX);
     return blocks;
 }
 
@@ -112,10 +105,10 @@ static void reset_bins(struct cache *cache) {
         bin_set_top(bin, NULL);
     }
     cache->slots_cut = cache->slots_in_gaps = 0;
-    cache->emptied = false;
+    cache->emptied = cache->swings = false;
     /* Relaxed: the owner does this, under the lock. */
     atomic_store_explicit(&cache->notes, NOTES_NONE, memory_order_relaxed);
-    count_open(1);
+    ebb_add_shared(&open_caches, 1);
 }
 
 static void reopen(struct cache *cache) {

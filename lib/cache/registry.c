@@ -15,8 +15,8 @@ THREAD_LOCAL struct cache *ebb_thread_cache = &ebb_no_cache;
 static struct {
     struct lock lock;
     struct list all, unowned;
-    struct cache *probed;                       /* where the search for dead owners goes on */
-    _Atomic uint32_t shard_threads[MAX_SHARDS]; /* read like `threads` */
+    struct cache *probed;                     /* where the search for dead owners goes on */
+    _Atomic size_t shard_threads[MAX_SHARDS]; /* read like `threads` */
     bool sampling;
     _Atomic size_t threads; /* also read without the lock, relaxed, as a hint */
 } registry;
@@ -30,11 +30,11 @@ void ebb_registry_unlock(void) {
 }
 
 size_t ebb_registry_threads(void) {
-    return atomic_load_explicit(&registry.threads, memory_order_relaxed);
+    return load_count(&registry.threads);
 }
 
-uint32_t ebb_registry_threads_at(size_t shard) {
-    return atomic_load_explicit(&registry.shard_threads[shard], memory_order_relaxed);
+size_t ebb_registry_threads_at(size_t shard) {
+    return load_count(&registry.shard_threads[shard]);
 }
 
 static struct cache *newest(void) {
@@ -51,11 +51,8 @@ struct cache *ebb_registry_first(void) {
 /* The caller holds the cache's lock too. */
 static void set_owned(struct cache *cache, bool owned) {
     cache->owned = owned;
-    atomic_store_explicit(&registry.shard_threads[cache->home],
-                          ebb_registry_threads_at(cache->home) + (owned ? 1 : UINT32_MAX),
-                          memory_order_relaxed);
-    atomic_store_explicit(&registry.threads, ebb_registry_threads() + (owned ? 1 : SIZE_MAX),
-                          memory_order_relaxed);
+    add_count(&registry.shard_threads[cache->home], owned ? 1 : SIZE_MAX);
+    add_count(&registry.threads, owned ? 1 : SIZE_MAX);
     (owned ? list_remove : list_push_front)(&registry.unowned, &cache->unowned_link);
 }
 

@@ -23,7 +23,7 @@ void ebb_registry_move(struct cache *cache);
 struct cache *ebb_registry_find_dead(struct cache *cache);
 
 size_t ebb_registry_threads(void);
-uint32_t ebb_registry_threads_at(size_t shard);
+size_t ebb_registry_threads_at(size_t shard);
 
 /* The newest cache, and the next older one. Caches are only added at the front. */
 struct cache *ebb_registry_first(void);

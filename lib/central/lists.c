@@ -180,9 +180,7 @@ static size_t gather(struct central *central, struct refill *refill, struct requ
             if (missing < refill->count / 2)
                 break;
             chunk = ebb_spares_make_chunk(refill->class, length, request, fetched);
-            if (!chunk && !request->hit_limit &&
-
-                affordable_blocks(refill->class) > 0)
+            if (!chunk && !request->hit_limit && affordable_blocks(refill->class) > 0)
                 chunk = adopt(request->shard, refill->class);
             if (!chunk)
                 break;

@@ -69,7 +69,7 @@ static void lock_and_enlist(struct run *block, enum run_use use) {
     ebb_large_unlock();
 }
 
-/* A large block's probes are kept by a page heap of its shard. */
+/* A large block's probes are kept by the dense heap of its shard, whatever its purpose. */
 static void settle_probes(const struct run *block) {
     heap_lock(heap_of(block));
     ebb_probes_settle(&heap_of(block)->probes, block->start, block->size);
@@ -165,6 +165,10 @@ static char *move(struct run *block, size_t size, uint32_t band) {
 /* Resizes a block that is in no list. */
 static bool remap(struct run *block, size_t size, struct request *request) {
     const size_t old_size = block->size;
+    /* The kernel moves only such a size to where its huge pages stay whole. */
+    if (size > max_size(old_size, MAX_RUN_BYTES) &&
+        align_up(size, HUGE_BYTES) - old_size <= ebb_usage_room())
+        size = align_up(size, HUGE_BYTES);
     const size_t more = excess(size, old_size);
     if (more > 0 && !ebb_usage_admit(request, more))
         return false;
@@ -217,7 +221,6 @@ static struct run *reuse(size_t size, struct request *request) {
     if (!block)
         return NULL;
     block->owner = request->shard;
-    block->kind = kind_for(request);
     request->dirty_from = 0;
     request->dirty_to = min_size(block->size, size);
     /* Clearing a block that was used sparsely would make all of it resident. */
@@ -268,8 +271,8 @@ static struct run *create(size_t size, struct request *request) {
         ebb_os_unmap(start, size);
         return NULL;
     }
-    *block = (struct run){
-        .start = start, .size = size, .owner = request->shard, .kind = kind_for(request)};
+    *block =
+        (struct run){.start = start, .size = size, .owner = request->shard, .kind = HEAP_DENSE};
     ebb_gauge_add(GAUGE_MAPPED, size);
     watch_for_pointers(start, size);
     block->offset = offset_for(block, request);

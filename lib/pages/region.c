@@ -9,6 +9,7 @@
 
 /* Small regions first, so that a small process costs little. */
 #define MIN_REGION_BYTES (4 * MIB)
+#define DOUBLING_BYTES (128 * MIB)
 
 /* Under a limit on addresses, the heaps of each kind reserve at most this share of it ahead of
  * need. The rest is left to the program's own mappings. */
@@ -89,11 +90,13 @@ static char *reserve(size_t *size, size_t least) {
     return base;
 }
 
-/* Few regions, since runs cannot merge or grow across their ends. */
+/* Few regions, since runs cannot merge or grow across their ends. The heap's address space doubles
+ * at first, and then grows by a quarter. */
 static size_t ample_size(size_t reserved, size_t least) {
-    const size_t ample =
-        power_of_two_above(clamp_size(max_size(reserved, least > HUGE_BYTES ? 4 * least : 0),
-                                      MIN_REGION_BYTES, MAX_REGION_BYTES));
+    const size_t step = max_size(min_size(reserved, DOUBLING_BYTES), reserved / 4);
+    const size_t ample = align_up(clamp_size(max_size(step, least > HUGE_BYTES ? 4 * least : 0),
+                                             MIN_REGION_BYTES, MAX_REGION_BYTES),
+                                  HUGE_BYTES);
     /* A sandbox may kill for the question, so there the heap's own size stands in for a limit. */
     const size_t limit = option_is_on(OPTION_SANDBOX) ? gauge(GAUGE_MAPPED) * LIMITED_SHARE / 4
                                                       : ebb_os_address_limit();

@@ -234,8 +234,20 @@ static struct run *take(struct request *request) {
     return run;
 }
 
+/* A band that has only run out of trust may earn more from a block in the dense heap. */
+static void reconsider(struct request *request) {
+    struct page_heap *const heap = &ebb_page_heaps[request->shard][HEAP_DENSE];
+    heap_lock(heap);
+    ebb_probes_review(&heap->probes, request->band, request->size);
+    heap_unlock(heap);
+    request->purpose = (uint8_t)ebb_density_purpose(request->band);
+}
+
 struct run *ebb_pages_take_block(struct request *request) {
     ASSERT(request->size >= MIN_RUN_BYTES && !request->for_chunk);
+    if (request->purpose == PURPOSE_DOUBTFUL && request->size >= BIG_BLOCK_BYTES &&
+        !ebb_density_doubts(request->band))
+        reconsider(request);
     struct run *const run = take(request);
     if (!run)
         return NULL;

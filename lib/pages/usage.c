@@ -26,7 +26,7 @@ static struct {
 } growth = {.allowance = 2 * MIB};
 
 /* In KiB, and KiB times milliseconds. */
-static _Atomic uint64_t late_reuse, late_reuse_ages;
+static _Atomic size_t late_reuse, late_reuse_ages;
 
 void ebb_add_shared(_Atomic size_t *count, size_t amount) {
     tally(COUNT_ATOMIC);
@@ -140,10 +140,8 @@ void ebb_usage_note_reuse(size_t bytes, uint32_t stamp) {
     if (stamp == 0 || age <= option(OPTION_DECAY) / 3 * 2 ||
         age / MAX_DELAY_FACTOR >= option(OPTION_DECAY))
         return;
-    tally(COUNT_ATOMIC);
-    atomic_fetch_add_explicit(&late_reuse, bytes / KIB, memory_order_relaxed);
-    tally(COUNT_ATOMIC);
-    atomic_fetch_add_explicit(&late_reuse_ages, bytes / KIB * age, memory_order_relaxed);
+    ebb_add_shared(&late_reuse, bytes / KIB);
+    ebb_add_shared(&late_reuse_ages, bytes / KIB * age);
 }
 
 size_t ebb_usage_take_late_reuse(uint32_t *mean_age) {

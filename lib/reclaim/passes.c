@@ -144,10 +144,8 @@ static void enter(enum stage stage) {
 static void begin(uint32_t min_age, enum handover handover) {
     /* Never 0, and chunks need a bit of it. */
     const uint32_t number = pass.sweep.pass % (UINT32_MAX / 2) + 1;
-    pass.sweep = (struct sweep){.min_age = min_age,
-                                .pass = number,
-
-                                .is_last_chance = !ebb_reclaimer_is_running()};
+    pass.sweep = (struct sweep){
+        .min_age = min_age, .pass = number, .is_last_chance = !ebb_reclaimer_is_running()};
     pass.handover = handover;
     pass.returned = gauge(GAUGE_RETURNED);
     pass.is_trim = pass.wants_address_space = false;
