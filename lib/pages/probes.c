@@ -20,6 +20,9 @@
 #define GRACE_MILLISECONDS 64
 #define GRACE_BYTES (8 * MIB)
 
+/* Programs often allocate a few big blocks before they fill any. */
+#define PATIENCE 2
+
 /* A look at untouched pages costs faults, so a sparse band is looked at ever less. */
 #define MAX_PAUSE 63
 
@@ -76,7 +79,7 @@ static enum finding look_at_big(struct probes *probes, const struct probe *probe
     return filled > 0 && touched <= filled + 1 ? FOUND_FILLED : worst;
 }
 
-static void conclude(struct probes *probes, uint32_t band) {
+static void conclude(struct probes *probes, uint32_t band, bool may_wait) {
     struct probe *const probe = &probes->bands[band];
     const size_t size = probe->range.size;
     size_t bytes = min_size(probe->bytes, max_size(size, BIG_PROBE_BYTES));
@@ -84,6 +87,12 @@ static void conclude(struct probes *probes, uint32_t band) {
                                  : size >= BIG_PROBE_BYTES
                                      ? look_at_big(probes, probe, &bytes)
                                      : look_at(probes, probe, probe->range, false);
+    if (may_wait && probe->patience > 0 && finding != FOUND_FILLED && bytes <= size / WINDOWS) {
+        probe->patience--;
+        /* This look has touched pages. */
+        probe->by_content = true;
+        return;
+    }
     ebb_density_learn(band, finding, size, bytes);
     probe->pause =
         finding == FOUND_FILLED ? 0 : (uint8_t)min_size(2U * probe->pause + 1, MAX_PAUSE);
@@ -97,15 +106,17 @@ static void conclude(struct probes *probes, uint32_t band) {
 void ebb_probes_review(struct probes *probes, uint32_t band, size_t bytes) {
     if (band == NO_BAND)
         return;
-    for (uint32_t at = bytes >= BIG_PROBE_BYTES ? band_below(band) : band; at <= band; at++) {
+    /* A big block is worth a look at all bands, since any may hold the trust that it needs. */
+    uint32_t left = probes->placed & (bytes >= BIG_PROBE_BYTES ? UINT32_MAX : (uint32_t)bit(band));
+    for (; left; left &= left - 1) {
+        const uint32_t at = lowest_bit(left);
         const struct probe *const probe = &probes->bands[at];
-        if (probes->placed & bit(at) &&
-            probe->bytes >=
+        if (probe->bytes >=
                 max_size(MIN_SPACING, min_size(ebb_density_credit(at) / 4, BIG_PROBE_BYTES)) &&
             (pthread_equal(probe->placer, pthread_self()) ||
              age_of(probe->placed_at) >= GRACE_MILLISECONDS ||
              probe->bytes >= probe->range.size + GRACE_BYTES))
-            conclude(probes, at);
+            conclude(probes, at, true);
     }
     probes->bands[band].bytes += bytes;
 }
@@ -125,6 +136,7 @@ void ebb_probes_place(struct probes *probes, uint32_t band, struct extent range,
     probe->placed_at = heap_time();
     probe->offset = offset;
     probe->by_content = by_content;
+    probe->patience = range.size >= BIG_PROBE_BYTES ? PATIENCE : 0;
     probes->placed |= (uint32_t)bit(band);
 }
 
@@ -132,6 +144,6 @@ void ebb_probes_settle(struct probes *probes, const char *start, size_t size) {
     for (uint32_t left = probes->placed; left; left &= left - 1) {
         const struct extent range = probes->bands[lowest_bit(left)].range;
         if (range.start < start + size && start < range.start + range.size)
-            conclude(probes, lowest_bit(left));
+            conclude(probes, lowest_bit(left), false);
     }
 }

@@ -21,6 +21,7 @@ struct probe {
     uint32_t placed_at;
     uint16_t offset;       /* of its block in a page, where a walk in steps of pages would write */
     uint8_t pause, paused; /* blocks that are passed over before the next probe */
+    uint8_t patience;      /* further looks, while a big block's use has hardly begun */
     bool by_content;
 };
 

@@ -63,6 +63,29 @@ CASE_WITH(images_that_are_mostly_written_get_huge_pages, .variants = 4) {
     require_few_faults_and_calls(written);
 }
 
+/* GraphicsMagick and shuf. The next block is a mapping, a run, or a run of another band. */
+CASE_WITH(a_block_that_took_all_the_trust_returns_it_once_filled, .variants = 6) {
+    static const size_t mib[][2] = {{56, 56}, {31, 31}, {42, 9}};
+    const size_t next = mib[variant / 2][1] * MIB;
+    begin();
+    filled(mib[variant / 2][0] * MIB);
+    start_counting();
+    filled(next);
+    require_few_faults_and_calls(next);
+}
+
+/* Perl, which makes its stacks large and then fills them. */
+CASE_WITH(a_block_whose_use_has_hardly_begun_raises_no_doubt, .variants = 2) {
+    const size_t size = 14 * MIB;
+    begin();
+    void *const first = memset(take(size), 1, KIB);
+    void *const second = take(size);
+    memset(first, 1, size);
+    memset(second, 1, size);
+    filled(size);
+    require_few_faults_and_calls(3 * size);
+}
+
 /* sort, which puts text at the start of its buffer and an index of the lines at the end. */
 CASE_WITH(a_buffer_that_is_used_from_both_ends_is_dense, .variants = 4) {
     const size_t size = variant / 2 ? 48 * MIB : 600 * MIB;
