@@ -5,12 +5,17 @@
 #include "cache/depths.h"
 #include "cache/handover.h"
 #include "cache/registry.h"
+#include "central/chunk.h"
 
 /* Fewer outgoing blocks than this would soon leave the bin dry again. */
 #define MIN_KEPT 8
 
 /* With this many threads, a shard's blocks share their cache lines among threads as it is. */
 #define CROWDED_SHARD 3
+
+/* A draining thread caches at most this share of a class's blocks in use, so the bin is sure to
+ * overflow again before the last is freed. */
+#define DRAINING_SHARE 8
 
 static void push_all(struct bin *bin, void *const *blocks, size_t count) {
     memcpy(bin_top(bin), blocks, count * sizeof *blocks);
@@ -188,13 +193,20 @@ static size_t put_run(struct cache *cache, uint32_t class, void *block) {
     return ebb_classes[class].size;
 }
 
+/* Any free may be the program's last, and a block left in the bin would keep a chunk and its huge
+ * page. So the bin is set to overflow with the last block of a chunk like this one. */
 static size_t put_draining(struct cache *cache, struct bin *bin, uint32_t class, void *block) {
     const uint8_t home = home_of(block);
     const size_t count = bin_count(bin);
-    const size_t emptied =
-        ebb_central_dissolve(class, bin->base, count) + ebb_central_dissolve(class, &block, 1);
+    /* Where the order is random, one full chunk says little of the others. */
+    const bool is_in_order = count > 0 && map_chunk(bin->base[0]) == map_chunk(block);
+    ebb_central_dissolve(class, bin->base, count);
+    const size_t most = min_size(excess(ebb_central_blocks_beside(block), 1),
+                                 is_in_order ? SIZE_MAX : 2 * count + MIN_DEPTH);
+    ebb_central_dissolve(class, &block, 1);
     bin_set_top(bin, bin->base);
-    ebb_depth_adapt_draining(cache, bin, class, ebb_central_blocks_out(home, class), emptied);
+    ebb_depth_set_draining(cache, bin, class,
+                           min_size(most, ebb_central_blocks_out(home, class) / DRAINING_SHARE));
     return (count + 1) * ebb_classes[class].size;
 }
 

@@ -25,12 +25,6 @@
  * blocks out of it. */
 #define STEP_BYTES (8 * KIB)
 
-/* A draining thread caches at most this share of a class's blocks in use, so the bin is sure to
- * overflow again before the last is freed. And they should be the last in no more than a few
- * chunks. */
-#define DRAINING_SHARE 8
-#define CHUNKS_PINNED 2
-
 /* Batches are used one at a time, so a few will do. */
 #define BATCH_BIN_DEPTH 16
 
@@ -118,13 +112,10 @@ void ebb_depth_adapt_runs(struct cache *cache, struct bin *bin, uint32_t class) 
     bin->takes_foreign = true;
 }
 
-void ebb_depth_adapt_draining(struct cache *cache, struct bin *bin, uint32_t class, size_t out,
-                              size_t emptied) {
+void ebb_depth_set_draining(struct cache *cache, struct bin *bin, uint32_t class, size_t most) {
     const size_t size = ebb_classes[class].size;
     const size_t depth = depth_of(bin);
-    const size_t wanted =
-        min_size(min_size(out / DRAINING_SHARE, transfer_count(class)),
-                 emptied > CHUNKS_PINNED ? depth * CHUNKS_PINNED / emptied : 2 * depth + MIN_DEPTH);
+    const size_t wanted = min_size(most, transfer_count(class));
     if (wanted >= max_size(depth, MIN_DEPTH)) {
         ebb_depth_raise(cache, bin, class, wanted);
     } else if (wanted < depth) {

@@ -40,10 +40,7 @@ void ebb_depth_adapt(struct cache *cache, struct bin *bin, uint32_t class, bool 
 void ebb_depth_adapt_outgoing(struct cache *cache, struct bin *bin, uint32_t class);
 void ebb_depth_adapt_runs(struct cache *cache, struct bin *bin, uint32_t class);
 
-/* The same for the bin of a draining thread, whose blocks have just left it and emptied so many
- * chunks. `out` blocks of the class are still in use. Only here may a bin get less than MIN_DEPTH.
- */
-void ebb_depth_adapt_draining(struct cache *cache, struct bin *bin, uint32_t class, size_t out,
-                              size_t emptied);
+/* Raises or lowers the empty bin of a draining thread. Only here may it get less than MIN_DEPTH. */
+void ebb_depth_set_draining(struct cache *cache, struct bin *bin, uint32_t class, size_t most);
 
 #endif

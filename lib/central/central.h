@@ -51,8 +51,8 @@ size_t ebb_central_refill(struct refill *refill, struct request *request);
 bool ebb_central_fetch(struct refill *refill, struct request *request);
 
 /* Marks blocks of one class as free in their chunks, whatever their homes, or frees binned runs.
- * Scrambles the array. Returns how many chunks that has emptied. */
-size_t ebb_central_dissolve(uint32_t class, void **blocks, size_t count);
+ * Scrambles the array. */
+void ebb_central_dissolve(uint32_t class, void **blocks, size_t count);
 
 /* Whether a batch may be sent to that queue, or must dissolve because enough are waiting. */
 bool ebb_central_has_room(uint8_t shard, uint32_t class);
@@ -67,6 +67,9 @@ void ebb_central_drain_queues(uint32_t shard, struct sweep *sweep);
 
 /* Whether a block is free in its chunk. False if that would mean a wait that is not allowed. */
 bool ebb_central_is_free(const void *block, bool may_wait);
+
+/* How many blocks have left a chunk besides this one, which the caller holds. */
+size_t ebb_central_blocks_beside(const void *block);
 
 /* A block in a fuller chunk for a live block to move to, or NULL if moving would not help. */
 void *ebb_central_find_denser(const void *block);

@@ -68,16 +68,15 @@ static void sort(struct central *central, struct chunk *chunk) {
     }
 }
 
-bool ebb_central_relist(struct central *central, struct chunk *chunk, struct list *surplus) {
+void ebb_central_relist(struct central *central, struct chunk *chunk, struct list *surplus) {
     if (chunk->free < chunk->blocks) {
         sort(central, chunk);
-        return false;
+        return;
     }
     detach(central, chunk);
     /* One with a block that may be live is left alone until that has been reported. */
     if (ebb_chunk_untag(chunk, UINT64_MAX >> (64 - chunk->run->size / PAGE_BYTES)))
         ebb_spares_retire_chunk(chunk, surplus);
-    return true;
 }
 
 static struct chunk *fullest(const struct central *central) {
@@ -271,7 +270,7 @@ static ALWAYS_INLINE struct chunk *chunk_of_block(const void *block, uint32_t cl
 
 /* Dissolves the blocks whose home this is, moves the others to the front and counts those. */
 static size_t dissolve_at(uint8_t home, uint32_t class, void **blocks, size_t count,
-                          struct list *surplus, size_t *emptied) {
+                          struct list *surplus) {
     struct central *const central = central_of(home, class);
     const struct size_class info = ebb_classes[class];
     void *twice = NULL;
@@ -288,7 +287,7 @@ static size_t dissolve_at(uint8_t home, uint32_t class, void **blocks, size_t co
             i += put;
             add_count(&central->free_blocks, put);
             if (chunk->free >= chunk->relist_at)
-                *emptied += ebb_central_relist(central, chunk, surplus);
+                ebb_central_relist(central, chunk, surplus);
         }
     }
     lock_release(&central->lock, RANK_CLASS);
@@ -306,15 +305,13 @@ static void dissolve_runs(void *const *blocks, size_t count) {
     }
 }
 
-size_t ebb_central_dissolve(uint32_t class, void **blocks, size_t count) {
+void ebb_central_dissolve(uint32_t class, void **blocks, size_t count) {
     struct list surplus = {0};
-    size_t emptied = 0;
     if (is_run_class(class))
         dissolve_runs(blocks, count);
     while (count > 0 && !is_run_class(class))
-        count = dissolve_at(home_of(blocks[0]), class, blocks, count, &surplus, &emptied);
+        count = dissolve_at(home_of(blocks[0]), class, blocks, count, &surplus);
     ebb_pages_give_all(&surplus);
-    return emptied;
 }
 
 bool ebb_central_has_room(uint8_t shard, uint32_t class) {
@@ -382,6 +379,16 @@ bool ebb_central_is_free(const void *block, bool may_wait) {
     const bool is_free = chunk_is_free(chunk, chunk_index(chunk, block));
     lock_release(&central->lock, RANK_CLASS);
     return is_free;
+}
+
+size_t ebb_central_blocks_beside(const void *block) {
+    const struct chunk *const chunk = map_chunk(block);
+    if (!chunk)
+        return 0;
+    struct central *const central = lock_home(chunk, true);
+    const size_t out = (size_t)chunk->blocks - chunk->free;
+    lock_release(&central->lock, RANK_CLASS);
+    return excess(out, 1);
 }
 
 void *ebb_central_find_denser(const void *block) {

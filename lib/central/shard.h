@@ -85,8 +85,8 @@ static inline size_t affordable_blocks(uint32_t class) {
 /* lists.c. The caller holds the class's lock. */
 
 /* Moves a chunk to the list for its fullness. An empty one becomes a spare, and runs that the
- * spares have no room for are added to `surplus`, for ebb_pages_give_all. Returns true then. */
-bool ebb_central_relist(struct central *central, struct chunk *chunk, struct list *surplus);
+ * spares have no room for are added to `surplus`, for ebb_pages_give_all. */
+void ebb_central_relist(struct central *central, struct chunk *chunk, struct list *surplus);
 void ebb_central_unlist(struct central *central, struct chunk *chunk);
 
 /* aging.c. A chunk joins the aging list at the back, or leaves it. */

@@ -70,12 +70,31 @@ static size_t resident_after_light_work(void) {
     return resident_bytes();
 }
 
+static pthread_barrier_t all_have_built;
+
+/* Threads that took turns would fetch memory again, and a process without a reclaimer keeps that.
+ */
+static void share_one_burst_and_sleep(size_t member) {
+    static const size_t sizes[] = {200, 3000, 20000, 300 * KIB};
+    void *chains[COUNT_OF(sizes)];
+    (void)member;
+    for (size_t i = 0; i < COUNT_OF(sizes); i++)
+        chains[i] = chain_take(BURST_BYTES / 4 / COUNT_OF(sizes), sizes[i]);
+    pthread_barrier_wait(&all_have_built);
+    for (size_t i = 0; i < COUNT_OF(sizes); i++)
+        chain_free(chains[i]);
+    crew_sleep();
+}
+
 CASE_WITH(without_the_reclaimer_later_calls_give_memory_back, .variants = 2) {
     start_with_options(variant ? SHORT_DECAY ",background=off" : SHORT_DECAY);
-    if (variant)
-        burst_on_sleepers();
-    else
+    if (variant) {
+        pthread_barrier_init(&all_have_built, NULL, 4);
+        crew_start(4, share_one_burst_and_sleep);
+        crew_await_sleepers();
+    } else {
         burst(BURST_BYTES);
+    }
     AWAIT_AT_MOST(resident_after_light_work(), SETTLED_BYTES);
     REQUIRE_EQUAL(task_count(), 1 + 4 * variant);
     crew_stop();

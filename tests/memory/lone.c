@@ -65,7 +65,21 @@ CASE_WITH(what_was_needed_again_is_kept_up_to_a_bound, .variants = 2) {
     }
     REQUIRE_AT_MOST(own_bytes(),
                     before + (variant ? LASTING_BYTES : bytes + bytes / 8) + KEPT_BYTES);
-    REQUIRE_AT_MOST(before + (variant ? LASTING_BYTES : bytes) - KEPT_BYTES, own_bytes());
+    /* A whole huge page may go beyond the goal, and so may the heap's first 2 MiB of small pages.
+     */
+    REQUIRE_AT_MOST(before + (variant ? LASTING_BYTES - 4 * MIB : bytes - KEPT_BYTES), own_bytes());
+}
+
+/* A few cached blocks of each class would keep a huge page each. */
+CASE_WITH(a_burst_of_many_sizes_goes_back_beside_live_data, .variants = ORDERS) {
+    struct set set = room_for(150 * MIB, 400);
+    for (size_t done = 0, size = 0; done < 16 * MIB; done += size)
+        filled(size = 16 + random_below(1000));
+    const size_t before = own_bytes();
+    for (size_t done = 0, size = 0; done < 150 * MIB; done += size)
+        set.blocks[set.count++] = filled(size = 16 + random_below(1000));
+    drop(&set, variant);
+    REQUIRE_AT_MOST(own_bytes(), before + 2 * KEPT_BYTES);
 }
 
 /* Holes among live blocks wait for a trim, or for the ticks of later calls. */
