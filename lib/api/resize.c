@@ -32,14 +32,17 @@ static bool resize_run(struct run *run, size_t size, const void *caller) {
     if (exact == old_size)
         return true;
     const uint8_t band = band_of(size, run->purpose == PURPOSE_PINNABLE);
-    struct request request = {
-        .size = exact > old_size ? align_up(size, (size_t)1 << step_shift(size)) + run_padding(run)
-                                 : exact,
-        .alignment = PAGE_BYTES,
-        .shard = run->owner,
-        .purpose = run->purpose == PURPOSE_PINNABLE ? PURPOSE_PINNABLE
-                                                    : (uint8_t)ebb_density_purpose(band),
-        .band = band};
+    /* A mapping stays a multiple of the step, and so of a huge page. */
+    const size_t step = (size_t)1 << step_shift(size);
+    const size_t ample =
+        run->region ? align_up(size, step) + run_padding(run) : align_up(exact, step);
+    struct request request = {.size = exact > old_size ? ample : exact,
+                              .alignment = PAGE_BYTES,
+                              .shard = run->owner,
+                              .purpose = run->purpose == PURPOSE_PINNABLE
+                                             ? PURPOSE_PINNABLE
+                                             : (uint8_t)ebb_density_purpose(band),
+                              .band = band};
     request.slack = request.size - run->offset - size;
     ebb_call_begin();
     ebb_spares_unbin_run(run);

@@ -124,8 +124,12 @@ static void advise_ends(struct run *block, size_t bytes) {
  * doubt, what gets no advice is left to the system's default, as with glibc. */
 static void choose_pages(struct run *block, size_t fresh, const struct request *request) {
     struct page_heap *const heap = heap_of(block);
+    const size_t old = block->size - fresh, half = align_down(old / 2, PAGE_BYTES);
     const size_t used = min_size(request->size - request->slack, block->size);
-    const struct extent range = {run_end(block) - fresh, excess(used, block->size - fresh)};
+    /* The end of a block that realloc grows is seldom full yet, so its middle is looked at. */
+    const struct extent range = old > 0 && request->dirty_to == 0
+                                    ? (struct extent){block->start + half, min_size(half, fresh)}
+                                    : (struct extent){block->start + old, excess(used, old)};
     heap_lock(heap);
     ebb_probes_review(&heap->probes, request->band, fresh);
     heap_unlock(heap);
@@ -149,6 +153,8 @@ static void choose_pages(struct run *block, size_t fresh, const struct request *
     heap_unlock(heap);
 }
 
+/* Huge pages survive a move only if the size is a multiple of theirs: the kernel aligns no other.
+ */
 static char *move(struct run *block, size_t size, uint32_t band) {
     struct leaf *const leaf = ebb_map_borrow_leaf();
     if (!leaf)
@@ -165,10 +171,6 @@ static char *move(struct run *block, size_t size, uint32_t band) {
 /* Resizes a block that is in no list. */
 static bool remap(struct run *block, size_t size, struct request *request) {
     const size_t old_size = block->size;
-    /* The kernel moves only such a size to where its huge pages stay whole. */
-    if (size > max_size(old_size, MAX_RUN_BYTES) &&
-        align_up(size, HUGE_BYTES) - old_size <= ebb_usage_room())
-        size = align_up(size, HUGE_BYTES);
     const size_t more = excess(size, old_size);
     if (more > 0 && !ebb_usage_admit(request, more))
         return false;
@@ -227,6 +229,10 @@ static struct run *reuse(size_t size, struct request *request) {
     const bool wanted = !request->for_zeros || ebb_density_favours_clearing(request->band);
     if (wanted)
         ebb_os_reset_marks(block->start, block->size);
+    const size_t whole = align_up(size, HUGE_BYTES);
+    if (size > block->size && option_is_on(OPTION_HUGE_PAGES) &&
+        whole - block->size <= ebb_usage_room())
+        size = whole;
     /* Up to a quarter too much is kept: it is resident already, and may be wanted next time.
      * The alignment is looked at last, since mremap keeps none beyond a page. */
     if (wanted &&

@@ -1,6 +1,6 @@
 /* Finds out whether the program fills its blocks, for density.h to judge.
  *
- * A probe is a range of a live block that was all zeros, to be looked at once the program has had
+ * A probe is a range of a live block that began as zeros, to be looked at once the program has had
  * time to use it. On small pages the kernel tells whether a page has been touched. On huge pages
  * all are resident, so only a word that is no longer zero tells. The kernel does the reading.
  *

@@ -301,7 +301,7 @@ static const struct cache *fill_first_shards(const char *options) {
 TEST(one_thread_of_a_crowded_shard_moves_to_a_new_one) {
     const struct cache *const cache = fill_first_shards("shards=4");
     const uint8_t home = cache->home;
-    const uint32_t threads = ebb_registry_threads_at(home);
+    const size_t threads = ebb_registry_threads_at(home);
     crowd_shard(home);
     blocks[ACTORS] = block_new(MIB);
     assert_true(cache->home == FIRST_SHARDS && ebb_registry_threads_at(home) == threads - 1);

@@ -1,4 +1,6 @@
 /* Large blocks and their cache. */
+#include <ebbmalloc.h>
+
 #include "pages/large.h"
 #include "pages/map.h"
 #include "pages/usage.h"
@@ -45,6 +47,19 @@ TEST(a_cached_block_of_another_size_is_remapped) {
                 last_request.dirty_to >= LARGE);
     assert_int_equal(ebb_large_totals().cached, 0);
     assert_int_equal(gauge(GAUGE_RESIDENT), block->size);
+}
+
+TEST(a_mapping_that_may_move_is_whole_huge_pages) {
+    actors_take_stage();
+    configure("decay=off");
+    ebb_large_give(take(LARGE));
+    char *const block = ebb_malloc(2 * LARGE);
+    assert_int_equal(map_run(block)->size % HUGE_BYTES, 0);
+    char *const grown = ebb_realloc(block, 128 * MIB);
+    assert_int_equal(map_run(grown)->size % HUGE_BYTES, 0);
+    const size_t remaps = machine_calls(SYSTEM_REMAP);
+    assert_ptr_equal(ebb_realloc(grown, 128 * MIB + 1), grown);
+    assert_int_equal(machine_calls(SYSTEM_REMAP), remaps);
 }
 
 /* Newer kernels put large mappings on huge pages' boundaries, which the faked one does not. */

@@ -86,6 +86,23 @@ CASE_WITH(a_block_whose_use_has_hardly_begun_raises_no_doubt, .variants = 2) {
     require_few_faults_and_calls(3 * size);
 }
 
+/* CPython: a list grows by eighths and stops short of its room, and then a table is made. */
+CASE_WITH(the_room_at_the_end_of_a_list_raises_no_doubt, .variants = 2) {
+    size_t used = 0;
+    char *list = NULL;
+    begin();
+    for (size_t size = 30 * MIB; size < 45 * MIB; size += size / 8) {
+        list = realloc(list, size + size / 8);
+        REQUIRE(list);
+        memset(list + used, 1, size - used);
+        used = size;
+    }
+    start_counting();
+    filled(40 * MIB);
+    require_few_faults_and_calls(40 * MIB);
+    free(list);
+}
+
 /* sort, which puts text at the start of its buffer and an index of the lines at the end. */
 CASE_WITH(a_buffer_that_is_used_from_both_ends_is_dense, .variants = 4) {
     const size_t size = variant / 2 ? 48 * MIB : 600 * MIB;
