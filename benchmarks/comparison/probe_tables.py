@@ -8,10 +8,11 @@ from .results import OURS, Results, ServerMemory
 from .standings import best_by_halves, paired
 
 WARM_UP_WAVES = 2
-# A server should need no more than glibc's memory times these factors, plus the slack.
-SETTLED_FACTOR = 1.15
-SERVER_PEAK_FACTOR = 1.25
+# A server should need no more than glibc's memory times this factor, plus the slack. At its peak it
+# may also have what is at risk on huge pages.
+SERVER_FACTOR = 1.15
 SERVER_SLACK_KIB = 8 * 1024
+RISK_KIB = 32 * 1024
 LOCK_ROWS = 6
 TRIED_LOCKS = ("pass", "reclaim")
 APART_LIMIT = 1.25  # for two threads over one, unless no peer does better
@@ -39,8 +40,8 @@ def server_verdict(found: dict[str, ServerMemory]) -> str:
         return ABSENT
     ours, glibc = found[OURS], found["glibc"]
     excesses = {
-        "settled": (ours["settled_kib"] or 0) - (glibc["settled_kib"] or 0) * SETTLED_FACTOR,
-        "peak": ours["peak_kib"] - glibc["peak_kib"] * SERVER_PEAK_FACTOR}
+        "settled": (ours["settled_kib"] or 0) - (glibc["settled_kib"] or 0) * SERVER_FACTOR,
+        "peak": ours["peak_kib"] - glibc["peak_kib"] * SERVER_FACTOR - RISK_KIB}
     return ", ".join(f"{what} {mib(kib - SERVER_SLACK_KIB)} over"
                      for what, kib in excesses.items() if kib > SERVER_SLACK_KIB) or "within"
 

@@ -52,7 +52,7 @@ faults_programs = {
   'core_dump': {},
   'double_free': {},
   'first_race': faults_before_start,
-  'forking': {'weights': ['quick', 'heavy']},
+  'forking': {'weights': ['quick', 'heavy'], 'heavy_suites': ['heavy', 'slow']},
   'giving_back': {},
   'growth': {},
   'limits': {'weights': ['quick', 'heavy']},
@@ -131,7 +131,7 @@ foreach name, program : faults_programs
     test(
       'faults-' + name + (weight == 'heavy' ? '-heavy' : ''), faults_runner,
       args: [weight, faults_program.full_path()], depends: [faults_program] + faults_guests,
-      suite: weight == 'heavy' ? 'heavy' : 'faults', timeout: 1800,
+      suite: weight == 'heavy' ? program.get('heavy_suites', 'heavy') : 'faults', timeout: 1800,
     )
   endforeach
 endforeach

@@ -22,7 +22,8 @@ WERROR = "-Dwerror=true"
 # Enough for a report to name its lines, and much quicker to compile than full debug information.
 LINES_ONLY = "-Dc_args=-g1"
 
-RELEASE = Build("release", [WERROR, "-Dbenchmarks=enabled"], without_suites=["fuzz"])
+RELEASE = Build("release", [WERROR, "-Dbenchmarks=enabled"], without_suites=["fuzz", "slow"])
+SLOW = replace(RELEASE, without_suites=["fuzz"])
 # A newer compiler's new warning should not keep a newcomer from the tests.
 QUICK_RELEASE = Build("release-quick", [NO_BENCHMARKS], without_suites=["heavy", "fuzz"])
 TSAN = Build("tsan", ["-Db_sanitize=thread", "-Dbuildtype=debugoptimized", LINES_ONLY],
@@ -70,6 +71,7 @@ MODES: dict[str, list[Stage]] = {
             *tested(RELEASE, TSAN, DEBUG, ASAN, CLANG_RELEASE, CLANG_TSAN),
             ("layers", partial(layers.check, DEBUG)),
             ("compare", compare)],
+    "slow": tested(SLOW),
     "lint": linted(lint.THOROUGH),
     "aarch64": [("aarch64", aarch64.check)],
     "musl": [("musl", musl.check)],
