@@ -272,6 +272,8 @@ TEST(a_region_loses_its_tail_and_then_goes_altogether) {
 TEST(nothing_is_resident_that_the_ledger_does_not_hold) {
     struct run *runs[48] = {0};
     uint64_t random = test_seed();
+    if (!machine_reports_dead_threads())
+        skip_because("an emulator's mincore refuses memory that is only reserved");
     actors_take_stage();
     for (size_t step = 0; step < effort(300); step++) {
         struct run **const run = &runs[random_below(&random, COUNT_OF(runs))];

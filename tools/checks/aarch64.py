@@ -11,12 +11,15 @@ HOME = BUILDS / "aarch64-packages"
 ARCHIVE = Archive(HOME, ["-oAPT::Architecture=arm64", "-oAPT::Architectures=arm64"])
 SYSROOT = ARCHIVE.root
 LIBRARIES = SYSROOT / "usr" / "lib" / TRIPLET
+LIBC = f"/usr/{TRIPLET}/lib"
 CROSS_FILE = HOME / "cross.ini"
 
 
 def write_cross_file() -> None:
     compile_args = [f"-isystem{SYSROOT}/usr/include", f"-isystem{SYSROOT}/usr/include/{TRIPLET}"]
-    link_args = [f"-L{LIBRARIES}", f"-Wl,-rpath,{LIBRARIES}"]
+    # Not qemu's -L, which would also give a program that opens "/" another folder.
+    link_args = [f"-L{LIBRARIES}", f"-Wl,--disable-new-dtags,-rpath,{LIBRARIES},-rpath,{LIBC}",
+                 f"-Wl,--dynamic-linker={LIBC}/ld-linux-aarch64.so.1"]
     CROSS_FILE.write_text(f"""\
 [binaries]
 c = '{TRIPLET}-gcc'
@@ -25,7 +28,7 @@ ar = '{TRIPLET}-ar'
 nm = '{TRIPLET}-nm'
 strip = '{TRIPLET}-strip'
 pkgconfig = 'pkg-config'
-exe_wrapper = ['qemu-aarch64', '-L', '/usr/{TRIPLET}']
+exe_wrapper = 'qemu-aarch64'
 
 [properties]
 sys_root = '{SYSROOT}'
