@@ -10,12 +10,34 @@
 #define ALIGNED "St11align_val_t"
 #define NOTHROW "RKSt9nothrow_t"
 
-/* Exports our_FORM as an operator. cxx_FORM is then that operator as the dynamic linker finds it,
- * which may be the program's. Operators with the same basis share a definition, and a size or
- * nothrow tag that comes last is never looked at. */
-#define EXPORT(form, symbol) EXPORT_AS(form, form, symbol)
-#define EXPORT_AS(name, form, symbol)                                                              \
-    __typeof__(our_##form) cxx_##name CXX_SYMBOL(symbol) __attribute__((alias("our_" #form)))
+void *cxx_new(size_t size) CXX_SYMBOL("_Znwm");
+void *cxx_new_array(size_t size) CXX_SYMBOL("_Znam");
+void *cxx_new_aligned(size_t size, size_t alignment) CXX_SYMBOL("_Znwm" ALIGNED);
+void *cxx_new_array_aligned(size_t size, size_t alignment) CXX_SYMBOL("_Znam" ALIGNED);
+void cxx_delete(void *block) CXX_SYMBOL("_ZdlPv");
+void cxx_delete_array(void *block) CXX_SYMBOL("_ZdaPv");
+void cxx_delete_aligned(void *block, size_t alignment) CXX_SYMBOL("_ZdlPv" ALIGNED);
+void cxx_delete_array_aligned(void *block, size_t alignment) CXX_SYMBOL("_ZdaPv" ALIGNED);
+
+/* No other form is defined in terms of these. */
+void *cxx_new_nothrow(size_t size, const void *tag) CXX_SYMBOL("_Znwm" NOTHROW);
+void *cxx_new_array_nothrow(size_t size, const void *tag) CXX_SYMBOL("_Znam" NOTHROW);
+void *cxx_new_aligned_nothrow(size_t size, size_t alignment, const void *tag)
+    CXX_SYMBOL("_Znwm" ALIGNED NOTHROW);
+void *cxx_new_array_aligned_nothrow(size_t size, size_t alignment, const void *tag)
+    CXX_SYMBOL("_Znam" ALIGNED NOTHROW);
+void cxx_delete_sized(void *block, size_t size) CXX_SYMBOL("_ZdlPvm");
+void cxx_delete_array_sized(void *block, size_t size) CXX_SYMBOL("_ZdaPvm");
+void cxx_delete_nothrow(void *block, const void *tag) CXX_SYMBOL("_ZdlPv" NOTHROW);
+void cxx_delete_array_nothrow(void *block, const void *tag) CXX_SYMBOL("_ZdaPv" NOTHROW);
+void cxx_delete_aligned_sized(void *block, size_t size, size_t alignment)
+    CXX_SYMBOL("_ZdlPvm" ALIGNED);
+void cxx_delete_array_aligned_sized(void *block, size_t size, size_t alignment)
+    CXX_SYMBOL("_ZdaPvm" ALIGNED);
+void cxx_delete_aligned_nothrow(void *block, size_t alignment, const void *tag)
+    CXX_SYMBOL("_ZdlPv" ALIGNED NOTHROW);
+void cxx_delete_array_aligned_nothrow(void *block, size_t alignment, const void *tag)
+    CXX_SYMBOL("_ZdaPv" ALIGNED NOTHROW);
 
 /* Whether the program has replaced none of the bases without an alignment, or none of those with
  * one. Set before any other constructor runs, and constant from then on. */
@@ -40,26 +62,22 @@ static ALWAYS_INLINE void *fast_new_aligned(size_t size, size_t alignment) {
     return LIKELY(block) ? block : ebb_cxx_retry_or_throw(size, alignment, CALLER);
 }
 
-static ENTRY_POINT void *our_new(size_t size) {
+ENTRY_POINT void *cxx_new(size_t size) {
     return fast_new(size);
 }
-EXPORT(new, "_Znwm");
 
-static ENTRY_POINT void *our_new_array(size_t size) {
+ENTRY_POINT void *cxx_new_array(size_t size) {
     return LIKELY(plain_forms_are_ours) ? fast_new(size) : cxx_new(size);
 }
-EXPORT(new_array, "_Znam");
 
-static void *our_new_aligned(size_t size, size_t alignment) {
+void *cxx_new_aligned(size_t size, size_t alignment) {
     return fast_new_aligned(size, alignment);
 }
-EXPORT(new_aligned, "_Znwm" ALIGNED);
 
-static void *our_new_array_aligned(size_t size, size_t alignment) {
+void *cxx_new_array_aligned(size_t size, size_t alignment) {
     return LIKELY(aligned_forms_are_ours) ? fast_new_aligned(size, alignment)
                                           : cxx_new_aligned(size, alignment);
 }
-EXPORT(new_array_aligned, "_Znam" ALIGNED);
 
 static void *try_new(size_t size, size_t alignment, const void *caller) {
     (void)caller;
@@ -86,30 +104,34 @@ static ALWAYS_INLINE void *new_aligned_nothrow_by(cxx_attempt *basis, size_t siz
     return LIKELY(block) ? block : ebb_cxx_catching(ebb_cxx_retry, size, alignment, CALLER);
 }
 
-static void *our_new_nothrow(size_t size) {
+void *cxx_new_nothrow(size_t size, const void *tag) {
+    (void)tag;
     return new_nothrow_by(try_new, size);
 }
-EXPORT(new_nothrow, "_Znwm" NOTHROW);
 
-static void *our_new_array_nothrow(size_t size) {
+void *cxx_new_array_nothrow(size_t size, const void *tag) {
+    (void)tag;
     return new_nothrow_by(try_new_array, size);
 }
-EXPORT(new_array_nothrow, "_Znam" NOTHROW);
 
-static void *our_new_aligned_nothrow(size_t size, size_t alignment) {
+void *cxx_new_aligned_nothrow(size_t size, size_t alignment, const void *tag) {
+    (void)tag;
     return new_aligned_nothrow_by(try_new, size, alignment);
 }
-EXPORT(new_aligned_nothrow, "_Znwm" ALIGNED NOTHROW);
 
-static void *our_new_array_aligned_nothrow(size_t size, size_t alignment) {
+void *cxx_new_array_aligned_nothrow(size_t size, size_t alignment, const void *tag) {
+    (void)tag;
     return new_aligned_nothrow_by(try_new_array, size, alignment);
 }
-EXPORT(new_array_aligned_nothrow, "_Znam" ALIGNED NOTHROW);
 
-static ENTRY_POINT void our_delete(void *block) {
+ENTRY_POINT void cxx_delete(void *block) {
     fast_free(block);
 }
-EXPORT(delete, "_ZdlPv");
+
+void cxx_delete_aligned(void *block, size_t alignment) {
+    (void)alignment;
+    fast_free(block);
+}
 
 /* The forms that compilers call all the time are spared the jump to their basis. */
 static ALWAYS_INLINE void delete_by(void (*basis)(void *), void *block) {
@@ -119,47 +141,62 @@ static ALWAYS_INLINE void delete_by(void (*basis)(void *), void *block) {
         basis(block);
 }
 
-static ENTRY_POINT void our_delete_array(void *block) {
+ENTRY_POINT void cxx_delete_sized(void *block, size_t size) {
+    (void)size;
     delete_by(cxx_delete, block);
 }
-EXPORT(delete_array, "_ZdaPv");
-EXPORT_AS(delete_sized, delete_array, "_ZdlPvm");
-EXPORT_AS(delete_nothrow, delete_array, "_ZdlPv" NOTHROW);
 
-static ENTRY_POINT void our_delete_array_sized(void *block) {
+ENTRY_POINT void cxx_delete_array(void *block) {
+    delete_by(cxx_delete, block);
+}
+
+void cxx_delete_array_sized(void *block, size_t size) {
+    (void)size;
     delete_by(cxx_delete_array, block);
 }
-EXPORT(delete_array_sized, "_ZdaPvm");
-EXPORT_AS(delete_array_nothrow, delete_array_sized, "_ZdaPv" NOTHROW);
 
-static void our_delete_aligned(void *block, size_t alignment) {
-    (void)alignment;
-    fast_free(block);
+void cxx_delete_nothrow(void *block, const void *tag) {
+    (void)tag;
+    cxx_delete(block);
 }
-EXPORT(delete_aligned, "_ZdlPv" ALIGNED);
 
-static void our_delete_array_aligned(void *block, size_t alignment) {
+void cxx_delete_array_nothrow(void *block, const void *tag) {
+    (void)tag;
+    cxx_delete_array(block);
+}
+
+void cxx_delete_array_aligned(void *block, size_t alignment) {
     cxx_delete_aligned(block, alignment);
 }
-EXPORT(delete_array_aligned, "_ZdaPv" ALIGNED);
-EXPORT_AS(delete_aligned_nothrow, delete_array_aligned, "_ZdlPv" ALIGNED NOTHROW);
 
-static void our_delete_array_aligned_nothrow(void *block, size_t alignment) {
-    cxx_delete_array_aligned(block, alignment);
-}
-EXPORT(delete_array_aligned_nothrow, "_ZdaPv" ALIGNED NOTHROW);
-
-static void our_delete_aligned_sized(void *block, size_t size, size_t alignment) {
+void cxx_delete_aligned_sized(void *block, size_t size, size_t alignment) {
     (void)size;
     cxx_delete_aligned(block, alignment);
 }
-EXPORT(delete_aligned_sized, "_ZdlPvm" ALIGNED);
 
-static void our_delete_array_aligned_sized(void *block, size_t size, size_t alignment) {
+void cxx_delete_array_aligned_sized(void *block, size_t size, size_t alignment) {
     (void)size;
     cxx_delete_array_aligned(block, alignment);
 }
-EXPORT(delete_array_aligned_sized, "_ZdaPvm" ALIGNED);
+
+void cxx_delete_aligned_nothrow(void *block, size_t alignment, const void *tag) {
+    (void)tag;
+    cxx_delete_aligned(block, alignment);
+}
+
+void cxx_delete_array_aligned_nothrow(void *block, size_t alignment, const void *tag) {
+    (void)tag;
+    cxx_delete_array_aligned(block, alignment);
+}
+
+/* These name our own definitions, whatever the program defines. */
+static void *our_new(size_t size) __attribute__((alias("_Znwm")));
+static void *our_new_array(size_t size) __attribute__((alias("_Znam")));
+static void *our_new_aligned(size_t size, size_t alignment) __attribute__((alias("_Znwm" ALIGNED)));
+static void *our_new_array_aligned(size_t size, size_t alignment)
+    __attribute__((alias("_Znam" ALIGNED)));
+static void our_delete(void *block) __attribute__((alias("_ZdlPv")));
+static void our_delete_array(void *block) __attribute__((alias("_ZdaPv")));
 
 /* Volatile, or the compiler would take an alias and its target to be equal. */
 static bool is_same(uintptr_t in_use, uintptr_t ours) {

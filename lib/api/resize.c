@@ -32,10 +32,11 @@ static bool resize_run(struct run *run, size_t size, const void *caller) {
     if (exact == old_size)
         return true;
     const uint8_t band = band_of(size, run->purpose == PURPOSE_PINNABLE);
-    /* A mapping stays a multiple of the step, and so of a huge page. */
+    /* A mapping stays a multiple of a huge page, and takes less: its padding may add a step. */
     const size_t step = (size_t)1 << step_shift(size);
-    const size_t ample =
-        run->region ? align_up(size, step) + run_padding(run) : align_up(exact, step);
+    const size_t ample = run->region
+                             ? align_up(size, step) + run_padding(run)
+                             : align_up(exact, max_size(step / 2, min_size(step, HUGE_BYTES)));
     struct request request = {.size = exact > old_size ? ample : exact,
                               .alignment = PAGE_BYTES,
                               .shard = run->owner,

@@ -239,6 +239,7 @@ static struct run *reuse(size_t size, struct request *request) {
         ((block->size >= size && block->size - size <= size / 4) || remap(block, size, request)) &&
         (uintptr_t)block->start % request->alignment == 0)
         return block;
+    settle_probes(block);
     if (request->declined)
         lock_and_enlist(block, RUN_SPARE);
     else

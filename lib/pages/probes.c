@@ -103,9 +103,7 @@ static void conclude(struct probes *probes, uint32_t band, bool may_wait) {
     probes->placed &= ~(uint32_t)bit(band);
 }
 
-void ebb_probes_review(struct probes *probes, uint32_t band, size_t bytes) {
-    if (band == NO_BAND)
-        return;
+void ebb_probes_look(struct probes *probes, uint32_t band, size_t bytes) {
     /* A big block is worth a look at all bands, since any may hold the trust that it needs. */
     uint32_t left = probes->placed & (bytes >= BIG_PROBE_BYTES ? UINT32_MAX : (uint32_t)bit(band));
     for (; left; left &= left - 1) {
@@ -118,6 +116,12 @@ void ebb_probes_review(struct probes *probes, uint32_t band, size_t bytes) {
              probe->bytes >= probe->range.size + GRACE_BYTES))
             conclude(probes, at, true);
     }
+}
+
+void ebb_probes_review(struct probes *probes, uint32_t band, size_t bytes) {
+    if (band == NO_BAND)
+        return;
+    ebb_probes_look(probes, band, bytes);
     probes->bands[band].bytes += bytes;
 }
 

@@ -31,7 +31,9 @@ struct probes {
     struct probe bands[BANDS];
 };
 
-/* The band is about to take so many new bytes. Looks at the probes that are due for that. */
+/* The band is about to take so many new bytes. Both look at the probes that are due for that, and
+ * the second also counts the bytes. */
+void ebb_probes_look(struct probes *probes, uint32_t band, size_t bytes);
 void ebb_probes_review(struct probes *probes, uint32_t band, size_t bytes);
 
 /* Makes a range of zeros the band's probe, unless it has one. `by_content` if it may be on huge

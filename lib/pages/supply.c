@@ -238,7 +238,7 @@ static struct run *take(struct request *request) {
 static void reconsider(struct request *request) {
     struct page_heap *const heap = &ebb_page_heaps[request->shard][HEAP_DENSE];
     heap_lock(heap);
-    ebb_probes_review(&heap->probes, request->band, request->size);
+    ebb_probes_look(&heap->probes, request->band, request->size);
     heap_unlock(heap);
     request->purpose = (uint8_t)ebb_density_purpose(request->band);
 }
@@ -246,7 +246,7 @@ static void reconsider(struct request *request) {
 struct run *ebb_pages_take_block(struct request *request) {
     ASSERT(request->size >= MIN_RUN_BYTES && !request->for_chunk);
     if (request->purpose == PURPOSE_DOUBTFUL && request->size >= BIG_BLOCK_BYTES &&
-        !ebb_density_doubts(request->band))
+        !request->may_grow && option_is_on(OPTION_HUGE_PAGES) && !ebb_density_doubts(request->band))
         reconsider(request);
     struct run *const run = take(request);
     if (!run)

@@ -59,6 +59,7 @@ TEST(a_mapping_that_may_move_is_whole_huge_pages) {
     assert_int_equal(map_run(grown)->size % HUGE_BYTES, 0);
     const size_t remaps = machine_calls(SYSTEM_REMAP);
     assert_ptr_equal(ebb_realloc(grown, 128 * MIB + 1), grown);
+    assert_ptr_equal(ebb_realloc(grown, 128 * MIB - PAGE_BYTES), grown);
     assert_int_equal(machine_calls(SYSTEM_REMAP), remaps);
 }
 
