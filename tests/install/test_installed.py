@@ -53,6 +53,11 @@ class Installed(Case):
         self.assertEqual(defined_symbols(self.libdir / "libebbzone.so"),
                          listed_symbols("ebbzone.txt"))
 
+    def test_each_operator_has_an_address_of_its_own(self) -> None:
+        """Valgrind tells delete from delete[] by that."""
+        table = run("nm", "-D", self.libdir / "libebbmalloc.so").stdout
+        self.assertEqual(len(set(re.findall(r"(?m)^(\w+) . _Z[nd]", table))), 20)
+
     def test_static_libraries_keep_to_their_prefix(self) -> None:
         for name, others in (("ebbmalloc", listed_symbols("libc.txt", "compat.txt")),
                              ("ebbzone", set())):

@@ -73,6 +73,10 @@ CASE_WITH(a_child_keeps_none_of_its_parents_sockets, .variants = 2) {
 
 CASE(a_lone_program_and_the_control_thread_see_nothing_of_each_others_files) {
     int ends[2];
+#ifdef __GLIBC__
+    if (!__GLIBC_PREREQ(2, 34))
+        skip_because("under a filter, the thread has a table of its own only since glibc 2.34");
+#endif
     REQUIRE_EQUAL(pipe(ends), 0);
     const int high = fcntl(ends[1], F_DUPFD, 500);
     REQUIRE_AT_MOST(500, high);

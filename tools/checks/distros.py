@@ -11,7 +11,7 @@ from report import BUILDS, ROOT, Outcome, Report, run
 
 PACKAGES = [
     "base-files", "bash", "coreutils", "dash", "diffutils", "findutils", "grep", "gzip", "libc-bin",
-    "mawk", "sed", "tar", "util-linux",
+    "mawk", "mount", "sed", "tar", "util-linux",
     "g++", "gcc", "libc6-dev", "liburcu-dev", "ninja-build", "pkgconf", "libdw-dev", "zlib1g-dev",
     "cmake", "git", "libcmocka-dev", "libgoogle-perftools-dev", "libjemalloc-dev",
     "libmicrohttpd-dev", "man-db", "php-cli", "php-mbstring", "php-xml", "python3", "redis-server",
