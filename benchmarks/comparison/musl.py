@@ -96,7 +96,8 @@ def main() -> None:
         text = compare(given_library(arguments.library), Path(folder))
     print(text)
     if arguments.update_docs:
-        PAGE.write_text(MARKED.sub(lambda _: f"\n{text}\n\n", PAGE.read_text()))
+        # After an empty place, a second match would reach to the next section's end.
+        PAGE.write_text(MARKED.sub(lambda _: f"\n{text}\n\n", PAGE.read_text(), count=1))
 
 
 if __name__ == "__main__":
