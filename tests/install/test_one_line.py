@@ -60,13 +60,13 @@ class CMake(Case):
 
     def test_add_subdirectory_builds_only_what_is_linked(self) -> None:
         commands = self.planned("added")
-        self.assertIn("/libc.c", commands)
+        self.assertIn("/api/libc.c", commands)
         self.assertNotIn("/zone/", commands)
 
     def test_a_sanitizer_keeps_malloc(self) -> None:
         commands = self.planned("sanitized", "-DCMAKE_C_FLAGS=-fsanitize=undefined,address")
         self.assertIn("/calls.c", commands)
-        self.assertNotIn("/libc.c", commands)
+        self.assertNotIn("/api/libc.c", commands)
 
     def test_a_missing_liburcu_is_named(self) -> None:
         self.assertIn("liburcu's development package", self.configure(
