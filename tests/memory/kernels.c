@@ -3,6 +3,14 @@
 #include "gauges.h"
 #include "simulation.h"
 
+/* The reclaimer gives back over several ticks. Until the last, single pages stay all over the heap,
+ * and no huge page can go where one of them is. */
+static void await_end_of_ebb(size_t bound) {
+    AWAIT_AT_MOST(own_bytes(), bound);
+    for (size_t before = SIZE_MAX, now = 0; (now = own_bytes()) < before; before = now)
+        sleep_milliseconds(400);
+}
+
 /* The even variants are lone, and the odd ones have a reclaimer. */
 CASE_WITH(memory_that_grows_again_gets_huge_pages_where_page_tables_last, .variants = 4,
           .early = simulate_lasting_page_tables) {
@@ -20,7 +28,7 @@ CASE_WITH(memory_that_grows_again_gets_huge_pages_where_page_tables_last, .varia
         /* Once memory has come back the heap may keep it, so the second ebb is asked for. */
         if (wave == 2)
             ebb_trim();
-        AWAIT_AT_MOST(own_bytes(), bytes / 4);
+        await_end_of_ebb(bytes / 4);
         for (size_t i = 0; i < count; i++) {
             blocks[i] = filled(size);
             if ((i + 1) % (count / stayers) == 0)
