@@ -1,6 +1,5 @@
 /* The slow paths of allocation. */
 #include <errno.h>
-#include <string.h>
 
 #include "api/fast.h"
 #include "cache/bins.h"
@@ -155,8 +154,7 @@ static struct run *allocate_run(struct order *order, size_t size, size_t alignme
 
 static COLD void *allocate_sampled(struct order *order, size_t size, size_t alignment,
                                    const void *caller) {
-    /* nallocx has promised the whole of the size's class. */
-    const size_t whole = size <= MAX_SMALL_BYTES ? ebb_classes[class_of_size(size)].size : size;
+    const size_t whole = whole_size(size);
     if (alignment > sizeof(struct prefix) || whole > MAX_SMALL_BYTES - sizeof(struct prefix)) {
         struct run *const run = allocate_run(order, whole, alignment, true);
         if (run)
@@ -168,11 +166,12 @@ static COLD void *allocate_sampled(struct order *order, size_t size, size_t alig
         return NULL;
     *prefix = (struct prefix){ebb_sample(size, caller), ~tag_by_map(prefix)};
     ebb_stats_count_prefix(true);
-    return order->intent == FOR_ZEROS ? memset(prefix + 1, 0, size) : prefix + 1;
+    return prefix + 1;
 }
 
 static COLD void *allocate_beside_fork(size_t size, size_t alignment) {
-    void *const block = ebb_limits_would_allow(size) ? ebb_side_take(size, alignment) : NULL;
+    void *const block =
+        ebb_limits_would_allow(size) ? ebb_side_take(whole_size(size), alignment) : NULL;
     if (!block)
         errno = ENOMEM;
     return block;

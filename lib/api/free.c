@@ -117,8 +117,6 @@ static void free_after_fork(void *block) {
 }
 
 void ebb_free_slowly(void *block) {
-    if (!block)
-        return;
     const struct identity identity = ebb_identify(block, DOUBLE_FREE);
     if (UNLIKELY(!identity.start)) {
         if (!ebb_side_give(block))

@@ -18,7 +18,8 @@ static void *attempt_resize(struct request *request, void *context) {
 
 /* A block may be an eighth larger than what is asked of it, as a new one might be. */
 static ALWAYS_INLINE bool still_suits(size_t usable, size_t size) {
-    return size <= usable && size + size / 8 + MIN_ALIGNMENT > usable;
+    return whole_size(size) == usable ||
+           (whole_size(size) < usable && size + size / 8 + MIN_ALIGNMENT > usable);
 }
 
 /* Resizes a run without copying, if that suits the new size and can be done. One that grows gets up
@@ -109,9 +110,7 @@ static NOINLINE void *resize_any(void *block, size_t size, const void *caller) {
      * miss its kind. */
     const size_t nominal =
         has_prefix ? ebb_classes[map_unit(block)->class - 1].size : identity.usable;
-    if (!identity.run &&
-        (still_suits(nominal, size) ||
-         (size <= MAX_SMALL_BYTES && ebb_classes[class_of_size(size)].size == nominal)))
+    if (!identity.run && still_suits(nominal, size))
         return block;
     return identity.run && resize_in_place(identity.run, size, caller)
                ? run_block(identity.run)
@@ -129,7 +128,7 @@ void *ebb_resize(void *block, size_t size, const void *caller) {
                  !is_plainly_live(cache, unit, offset, block)))
         return resize_any(block, size, caller);
     const size_t usable = ebb_classes[unit->class].size;
-    if (still_suits(usable, size) || bin_offset_of_size(size) == offset)
+    if (still_suits(usable, size))
         return block;
     void *moved = NULL;
     if (UNLIKELY(!pop_from(bin_at(cache, bin_offset_of_size(size)), &moved)))

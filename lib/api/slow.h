@@ -35,6 +35,7 @@ void *ebb_persist(void *(*attempt)(struct request *request, void *context), stru
 
 /* free.c */
 
+/* For any pointer but NULL. */
 void ebb_free_slowly(void *block);
 
 /* For a pointer that has failed the fast path's checks, as all do with other than the default tags.

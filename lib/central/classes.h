@@ -79,6 +79,11 @@ static inline uint32_t class_of_size(size_t size) {
     return CLASSES + size_step(size - 1) - size_step(MAX_SMALL_BYTES);
 }
 
+/* What a block for this request holds at least, however it is served. nallocx promises that. */
+static inline size_t whole_size(size_t size) {
+    return size <= MAX_SMALL_BYTES ? ebb_classes[class_of_size(size)].size : size;
+}
+
 static inline bool is_paged_class(uint32_t class) {
     return class >= PROGRAM_CLASSES && class < BATCH_CLASS;
 }

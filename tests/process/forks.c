@@ -196,6 +196,17 @@ CASE_WITH(misuse_is_reported_during_a_fork, .variants = 2) {
     within_a_fork(NULL, misuse, do_nothing);
 }
 
+size_t nallocx(size_t size, int flags);
+
+static void take_promised_sizes(void) {
+    for (size_t size = 16; size <= 64 * KIB; size *= 2)
+        REQUIRE_AT_MOST(nallocx(size, 0), malloc_usable_size(malloc(size)));
+}
+
+CASE(blocks_are_as_large_as_nallocx_says_during_a_fork) {
+    within_a_fork(NULL, take_promised_sizes, do_nothing);
+}
+
 static void run_a_whole_thread(void) {
     run_on_thread(use_every_call);
 }

@@ -48,6 +48,7 @@ static void check_promise(size_t size, int log_alignment) {
         rallocx(mallocx(size + size / 8, flags), size, flags),
         rallocx(malloc(size - size / 8), size, flags),
         log_alignment ? aligned_alloc((size_t)1 << log_alignment, size) : malloc(size),
+        log_alignment ? mallocx(size, flags) : realloc(valloc(size), size),
     };
     for (size_t i = 0; i < sizeof blocks / sizeof *blocks; i++) {
         CHECK(sallocx(blocks[i], 0) >= promised);
@@ -71,6 +72,8 @@ int main(int count, char **words) {
     for (size_t size = 1; size < 12 * MIB; size += 1 + size / 24)
         for (int log_alignment = 0; log_alignment <= 15; log_alignment += size < MIB ? 3 : 12)
             check_promise(size, log_alignment);
+    for (size_t size = 4096; size <= 32768; size += 4096)
+        check_promise(size, 0);
     /* A sampled block is larger than others. */
     if (count < 2 || strcmp(words[1], "sampled") != 0)
         check_exactness();
