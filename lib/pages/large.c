@@ -174,17 +174,19 @@ static bool remap(struct run *block, size_t size, struct request *request) {
     const size_t more = excess(size, old_size);
     if (more > 0 && !ebb_usage_admit(request, more))
         return false;
-    if (more > 0 && !ebb_usage_charge(more)) {
+    /* Only `limit` needs the charge first. Terabytes that the kernel then refuses would be taken
+     * for the peak by whoever looks meanwhile. */
+    const size_t charged = option_is_on(OPTION_LIMIT) ? more : 0;
+    if (charged > 0 && !ebb_usage_charge(charged)) {
         request->hit_limit = true;
         return false;
     }
     settle_probes(block);
     unpoison(block->start, old_size);
     char *const start = move(block, size, request->band);
-    if (!start) {
-        ebb_usage_add_resident(-more);
+    ebb_usage_add_resident((start ? more : 0) - charged);
+    if (!start)
         return false;
-    }
     stop_watching(block->start, old_size);
     watch_for_pointers(start, size);
     block->start = start;

@@ -101,6 +101,20 @@ TEST(a_refused_resize_changes_nothing) {
     assert_true(map_run(run_block(block)) == block && ebb_large_check());
 }
 
+static bool refuse_with_a_look(enum system_call kind) {
+    assert_int_equal(gauge(GAUGE_RESIDENT), LARGE);
+    return kind == SYSTEM_REMAP;
+}
+
+/* Other threads would take it for the peak. */
+TEST(growth_that_the_kernel_refuses_never_counts_as_resident) {
+    struct run *const block = begin_with_block();
+    machine.refuses = refuse_with_a_look;
+    assert_false(ebb_large_resize(block, request_for(1024 * GIB, PAGE_BYTES)));
+    machine.refuses = NULL;
+    assert_int_equal(machine_refusals(), 1);
+}
+
 TEST(the_cache_is_bounded_in_size_however_hot_the_load) {
     void *blocks[32];
     ebb_large_give(begin_with_block());
