@@ -251,8 +251,9 @@ void ebb_registry_unlock_caches(bool in_child) {
 void ebb_registry_hold_alive(bool hold) {
     if (ebb_thread_cache == &ebb_no_cache)
         return;
+    /* It is held already if another fork handler made the thread's first call. */
     if (hold)
-        hold_alive(ebb_thread_cache);
+        (void)pthread_mutex_trylock(&ebb_thread_cache->alive);
     else
         pthread_mutex_unlock(&ebb_thread_cache->alive);
 }

@@ -1,4 +1,5 @@
 /* The fork handlers. */
+#include <errno.h>
 #include <pthread.h>
 #include <sched.h>
 #include <semaphore.h>
@@ -15,6 +16,7 @@
 #include "reclaim/reclaim.h"
 #include "support/actors.h"
 #include "support/blocks.h"
+#include "support/machine.h"
 #include "support/runner.h"
 
 #define SIZE 64
@@ -248,6 +250,29 @@ static void *free_beside_hole(void *unused) {
 }
 
 /* Were that free to wait for its class's lock, this would hang. */
+static void *die_after_a_first_call_inside_fork(void *mutex) {
+    pthread_mutex_lock(mutex);
+    ebb_registry_hold_alive(false);
+    ebb_registry_join();
+    ebb_registry_hold_alive(true);
+    return NULL;
+}
+
+TEST(a_first_call_inside_fork_leaves_the_programs_robust_mutexes_alone) {
+    static pthread_mutex_t mutex;
+    pthread_mutexattr_t robust;
+    pthread_t thread;
+    if (!machine_reports_dead_threads())
+        skip_because("robust mutexes do not work here");
+    actors_take_stage();
+    pthread_mutexattr_init(&robust);
+    pthread_mutexattr_setrobust(&robust, PTHREAD_MUTEX_ROBUST);
+    pthread_mutex_init(&mutex, &robust);
+    assert_int_equal(pthread_create(&thread, NULL, die_after_a_first_call_inside_fork, &mutex), 0);
+    pthread_join(thread, NULL);
+    assert_int_equal(pthread_mutex_trylock(&mutex), EOWNERDEAD);
+}
+
 TEST(a_block_beside_a_hole_can_be_freed_while_a_fork_holds_all_locks) {
     if (ebb_kernel_page_size() >= UNIT_BYTES)
         skip_because("a short chunk is within one page here");
