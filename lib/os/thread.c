@@ -16,7 +16,9 @@
 
 /* Exit handlers run on this stack if a thread of ours is the last to end. */
 #define STACK_BYTES MIB
-#define MAX_STACK_BYTES (64 * GIB)
+
+/* A stack that is too small gives EINVAL, but so does a thread that has left its pid namespace. */
+#define MAX_STACK_BYTES (128 * MIB)
 
 /* Threads that never used the heap end without a word, so ours look up this often. Once main has
  * left, the end of the process waits for that. */
