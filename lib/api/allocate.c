@@ -108,6 +108,7 @@ static void *attempt_small(struct request *request, void *context) {
 
 static void *attempt_run(struct request *request, void *context) {
     (void)context;
+    ebb_pages_seek_evidence(request);
     if (request->size > longest_run() || request->alignment > MAX_RUN_ALIGNMENT)
         return ebb_large_take(request);
     return ebb_spares_take_block(request);

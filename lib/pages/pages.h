@@ -12,6 +12,10 @@
 #define PAGE_HEAPS_BYTES (12 * KIB)
 void ebb_pages_open(uint32_t shard, void *room);
 
+/* A big block's band that has only run out of trust may earn more from blocks in use. This looks at
+ * those, and chooses the request's purpose anew. */
+void ebb_pages_seek_evidence(struct request *request);
+
 /* A run for a block, entered in the address map; or NULL. */
 struct run *ebb_pages_take_block(struct request *request);
 

@@ -79,6 +79,13 @@ static enum finding look_at_big(struct probes *probes, const struct probe *probe
     return filled > 0 && touched <= filled + 1 ? FOUND_FILLED : worst;
 }
 
+/* Whether the thread that took the block has had time to use it. */
+static bool is_ripe(const struct probe *probe) {
+    return pthread_equal(probe->placer, pthread_self()) ||
+           age_of(probe->placed_at) >= GRACE_MILLISECONDS ||
+           probe->bytes >= probe->range.size + GRACE_BYTES;
+}
+
 static void conclude(struct probes *probes, uint32_t band, bool may_wait) {
     struct probe *const probe = &probes->bands[band];
     const size_t size = probe->range.size;
@@ -87,8 +94,9 @@ static void conclude(struct probes *probes, uint32_t band, bool may_wait) {
                                  : size >= BIG_PROBE_BYTES
                                      ? look_at_big(probes, probe, &bytes)
                                      : look_at(probes, probe, probe->range, false);
-    if (may_wait && probe->patience > 0 && finding != FOUND_FILLED && bytes <= size / WINDOWS) {
-        probe->patience--;
+    if (may_wait && probe->patience > 0 && finding != FOUND_FILLED &&
+        (bytes <= size / WINDOWS || !is_ripe(probe))) {
+        probe->patience = (uint8_t)(probe->patience - is_ripe(probe));
         /* This look has touched pages. */
         probe->by_content = true;
         return;
@@ -111,9 +119,7 @@ void ebb_probes_look(struct probes *probes, uint32_t band, size_t bytes) {
         const struct probe *const probe = &probes->bands[at];
         if (probe->bytes >=
                 max_size(MIN_SPACING, min_size(ebb_density_credit(at) / 4, BIG_PROBE_BYTES)) &&
-            (pthread_equal(probe->placer, pthread_self()) ||
-             age_of(probe->placed_at) >= GRACE_MILLISECONDS ||
-             probe->bytes >= probe->range.size + GRACE_BYTES))
+            (probe->patience > 0 || is_ripe(probe)))
             conclude(probes, at, true);
     }
 }

@@ -234,20 +234,27 @@ static struct run *take(struct request *request) {
     return run;
 }
 
-/* A band that has only run out of trust may earn more from a block in the dense heap. */
-static void reconsider(struct request *request) {
-    struct page_heap *const heap = &ebb_page_heaps[request->shard][HEAP_DENSE];
-    heap_lock(heap);
-    ebb_probes_look(&heap->probes, request->band, request->size);
-    heap_unlock(heap);
+void ebb_pages_seek_evidence(struct request *request) {
+    if (request->size < BIG_BLOCK_BYTES || request->purpose == PURPOSE_PINNABLE ||
+        !option_is_on(OPTION_HUGE_PAGES) || ebb_density_doubts(request->band) ||
+        (request->may_grow ? ebb_density_offer(request->band) >= request->size
+                           : request->purpose == PURPOSE_DENSE))
+        return;
+    /* Other shards are asked only by a request that grows the heap, so seldom. */
+    const uint32_t count = request->may_grow ? shard_count() - 1 : 1;
+    for (uint32_t i = 0; i < count; i++) {
+        struct page_heap *const heap =
+            &ebb_page_heaps[(request->shard + request->may_grow + i) % shard_count()][HEAP_DENSE];
+        if (!heap_try(heap))
+            continue;
+        ebb_probes_look(&heap->probes, request->band, request->size);
+        heap_unlock(heap);
+    }
     request->purpose = (uint8_t)ebb_density_purpose(request->band);
 }
 
 struct run *ebb_pages_take_block(struct request *request) {
     ASSERT(request->size >= MIN_RUN_BYTES && !request->for_chunk);
-    if (request->purpose == PURPOSE_DOUBTFUL && request->size >= BIG_BLOCK_BYTES &&
-        !request->may_grow && option_is_on(OPTION_HUGE_PAGES) && !ebb_density_doubts(request->band))
-        reconsider(request);
     struct run *const run = take(request);
     if (!run)
         return NULL;

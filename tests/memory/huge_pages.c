@@ -34,6 +34,19 @@ CASE_WITH(filled_blocks_of_every_size_get_huge_pages, .variants = 12) {
     REQUIRE_AT_MOST(bytes / 2, bytes_on_huge_pages());
 }
 
+static void fill_a_big_block(void) {
+    filled(24 * MIB);
+}
+
+/* As a compressor's workers do, once its first thread has read the input. */
+CASE(one_threads_filled_block_earns_another_thread_huge_pages) {
+    begin();
+    memset(take(80 * MIB), 1, 24 * MIB);
+    const size_t before = bytes_on_huge_pages();
+    run_on_thread(fill_a_big_block);
+    REQUIRE_AT_MOST(before + 16 * MIB, bytes_on_huge_pages());
+}
+
 CASE_WITH(barely_used_buffers_cost_a_page_each, .variants = 8) {
     const size_t size = (const size_t[]){8 * KIB, 32 * KIB, 64 * KIB, MIB}[variant / 2];
     const size_t before = begin();
