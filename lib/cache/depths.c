@@ -95,13 +95,8 @@ void ebb_depth_adapt(struct cache *cache, struct bin *bin, uint32_t class, bool 
     adapt(cache, bin, class, most);
 }
 
-/* It doubles, since it holds only what the thread has freed, and each small batch costs as much
- * as a full one. */
 void ebb_depth_adapt_outgoing(struct cache *cache, struct bin *bin, uint32_t class) {
-    if (depth_of(bin) > 0)
-        ebb_depth_raise(cache, bin, class, min_size(2 * depth_of(bin), transfer_count(class)));
-    else
-        adapt(cache, bin, class, transfer_count(class));
+    adapt(cache, bin, class, transfer_count(class));
 }
 
 void ebb_depth_adapt_runs(struct cache *cache, struct bin *bin, uint32_t class) {

@@ -27,7 +27,7 @@ static _Atomic size_t total_capacity[BUDGETS];
 /* Caches that may hold blocks. Relaxed: a thread that opens one then nudges the reclaimer. */
 static _Atomic size_t open_caches;
 
-/* Where ebb_caches_hand_over_some goes on. Guarded by the RANK_RECLAIM lock. */
+/* Where ebb_caches_hand_over_idle goes on. Guarded by the RANK_RECLAIM lock. */
 static struct cache *next_to_gather;
 
 size_t ebb_caches_capacity(enum budget budget) {
@@ -258,10 +258,10 @@ bool ebb_caches_hand_over(enum handover mode, struct cache **next, struct sweep 
     return !*next;
 }
 
-void ebb_caches_hand_over_some(enum handover mode, struct sweep *sweep) {
+void ebb_caches_hand_over_idle(struct sweep *sweep) {
     if (!next_to_gather)
         next_to_gather = ebb_registry_first();
-    ebb_caches_hand_over(mode, &next_to_gather, sweep);
+    ebb_caches_hand_over(HANDOVER_IDLE, &next_to_gather, sweep);
 }
 
 void ebb_caches_forget(const struct cache *cache) {

@@ -57,7 +57,7 @@ enum handover {
 bool ebb_caches_hand_over(enum handover mode, struct cache **next, struct sweep *sweep);
 
 /* The same from where the last such call stopped, up to the oldest cache at most. */
-void ebb_caches_hand_over_some(enum handover mode, struct sweep *sweep);
+void ebb_caches_hand_over_idle(struct sweep *sweep);
 
 /* A cache is about to be unmapped. */
 void ebb_caches_forget(const struct cache *cache);

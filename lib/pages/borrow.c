@@ -6,16 +6,8 @@
  */
 #include "pages/heap.h"
 
-/* A heap borrows only from one that has this share of its own size to spare. Less would hardly help
- * it, and the lender would miss it. */
-#define WORTHWHILE_SHARE 16
-
 /* Heaps whose free pages are searched for one request. */
 #define WARM_TRIES 4
-
-static size_t least_worth_borrowing(const struct page_heap *heap, size_t size) {
-    return max_size(size, load_count(&heap->ledger.used) / WORTHWHILE_SHARE);
-}
 
 static bool lends_to(const struct page_heap *lender, const struct page_heap *heap) {
     return lender != heap && (lender->shard == heap->shard || !is_contended(&lender->contention));
@@ -41,9 +33,7 @@ struct fit ebb_borrow_warm(struct page_heap *heap, const struct request *request
     for (size_t tries = 0; asked < heap_count() && tries < WARM_TRIES; asked++) {
         struct page_heap *const lender = lender_number(heap, asked);
         if (excess(load_count(&lender->ledger.idle),
-                   takes_blank ? 0 : load_count(&lender->ledger.blank)) <
-                (lender->shard == heap->shard ? request->size / 2
-                                              : least_worth_borrowing(heap, request->size / 2)) ||
+                   takes_blank ? 0 : load_count(&lender->ledger.blank)) < request->size / 2 ||
             !lends_to(lender, heap) || !heap_try(lender))
             continue;
         tries++;

@@ -12,8 +12,6 @@
  * where it may have grown up. */
 #define BIG_BLOCK_BYTES MIB
 
-#define ROOM_FACTOR 16
-
 /* The descriptors of chunks take at most this share of them. */
 #define DESCRIPTOR_SHARE 64
 
@@ -183,24 +181,12 @@ static struct fit reserve_place(struct page_heap *heap, const struct request *re
     return ebb_fit_place(run, request->size, request->alignment);
 }
 
-/* A growing block goes to the front of a much larger free run, if that is resident. It borrows
- * nothing, or growing blocks of other threads would land right behind it. */
-static struct fit find_room(struct page_heap *heap, const struct request *request) {
-    for (size_t room = request->size * ROOM_FACTOR; room > request->size; room /= 4) {
-        struct run *const run = ebb_fit_find(&heap->runs, true, room, PAGE_BYTES).run;
-        if (run && ebb_ledger_fresh_bytes(run->region, run->start, request->size) == 0)
-            return (struct fit){run, run->start, 0};
-    }
-    return ebb_fit_find(&heap->runs, true, request->size, PAGE_BYTES);
-}
-
-/* Resident memory first, and then address space: each the heap's own and then another's. Returns
+/* Resident memory first, and then address space: each the heap's own and then another's. A growing
+ * block borrows nothing, or growing blocks of other threads would land right behind it. Returns
  * with the lock of the place's heap held, if there is one. */
 static struct fit find_place(struct page_heap *heap, const struct request *request) {
     heap_lock(heap);
-    struct fit fit = request->for_growth
-                         ? find_room(heap, request)
-                         : ebb_fit_find(&heap->runs, true, request->size, request->alignment);
+    struct fit fit = ebb_fit_find(&heap->runs, true, request->size, request->alignment);
     if (!request->for_growth && (!fit.run || fit.fresh > request->size / FRESH_SHARE))
         fit = ebb_borrow_warm(heap, request, fit);
     if (!fit.run)

@@ -24,10 +24,6 @@
 #define SHARDS_GATHERED 4
 #define GATHERING_WORK (SLICE / 4)
 
-/* Free blocks in chunks beyond this suggest that a few cached blocks keep the chunks in use. */
-#define PINNED_SHARE 4
-#define MIN_PINNED_BYTES (2 * MIB)
-
 /* What has been shed for growth is added up over this time. */
 #define SHEDDING_MILLISECONDS 250
 
@@ -58,13 +54,7 @@ static void gather(void) {
     const uint32_t first = growth.next_shard;
     const uint32_t count = (uint32_t)min_size(shards, SHARDS_GATHERED);
     struct sweep sweep = {.work = GATHERING_WORK};
-    const size_t resident = gauge(GAUGE_RESIDENT) / shards * count;
-    size_t free = 0;
-    for (uint32_t i = 0; i < count; i++)
-        free += ebb_central_free_bytes((first + i) % shards);
-    ebb_caches_hand_over_some(
-        free > max_size(MIN_PINNED_BYTES, resident / PINNED_SHARE) ? HANDOVER_ALL : HANDOVER_IDLE,
-        &sweep);
+    ebb_caches_hand_over_idle(&sweep);
     for (uint32_t i = 0; i < count; i++)
         ebb_central_drain_queues((first + i) % shards, &sweep);
     for (uint32_t i = 0; i < count; i++)
