@@ -75,13 +75,20 @@ CASE(requests_of_all_sizes_need_no_more_than_the_largest) {
 
 static void *results[TEAM];
 
+/* Members take turns. If they collided, their shards would stop lending to each other, and the heap
+ * would grow by chance, with or without a reclaimer. */
 static void build_result(size_t member) {
+    static pthread_mutex_t turn = PTHREAD_MUTEX_INITIALIZER;
+    pthread_mutex_lock(&turn);
     results[member] = chain_take(6 * MIB, 200 + 300 * member);
+    pthread_mutex_unlock(&turn);
+    crew_sleep();
 }
 
 static void run_teams(void) {
     for (size_t team = 0; team < 20; team++) {
         crew_start(TEAM, build_result);
+        crew_await_sleepers();
         crew_stop();
         for (size_t member = 0; member < TEAM; member++)
             chain_free(results[member]);
