@@ -86,13 +86,17 @@ static void build_result(size_t member) {
 }
 
 static void run_teams(void) {
+    size_t returned_at_first = 0;
     for (size_t team = 0; team < 20; team++) {
         crew_start(TEAM, build_result);
         crew_await_sleepers();
         crew_stop();
         for (size_t member = 0; member < TEAM; member++)
             chain_free(results[member]);
+        if (team == 0)
+            returned_at_first = current_stats().returned_bytes;
     }
+    REQUIRE_AT_MOST(current_stats().returned_bytes - returned_at_first, 3 * MIB / 2);
 }
 
 static void run_teams_with_a_reclaimer(void) {
