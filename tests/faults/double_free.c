@@ -192,7 +192,9 @@ CASE_WITH(across_threads, .variants = SIZES * 2 * 2 * 2) {
     crew_stop();
     crew_start(1, rebuild_as_member);
     crew_stop();
+    /* If it has been sent home instead, it comes out here. */
     ebb_trim();
+    rebuild();
 }
 
 static void free_all_but_two(size_t member) {

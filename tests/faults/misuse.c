@@ -266,12 +266,16 @@ static bool spy_on(const void *block, char *bytes) {
 /* A live block that holds what it held while it was free, as far as it can be got again. */
 static void *block_that_looks_free(void) {
     char bytes[SPIED_BYTES] = "";
+    void *others = NULL;
     for (int attempt = 0; attempt < 100; attempt++) {
         void *const was = freed_block();
         const bool is_mapped = spy_on(was, bytes);
         void *const block = take(size_of_variant());
-        if (block == was || !is_mapped)
+        if (block == was || !is_mapped) {
+            chain_free(others);
             return memcpy(block, bytes, SPIED_BYTES);
+        }
+        others = chain_link(others, block);
     }
     FAIL("the block that was freed last never came back");
 }
