@@ -29,6 +29,19 @@ static uint64_t nanoseconds(clockid_t clock) {
     return (uint64_t)now.tv_sec * 1000000000 + (uint64_t)now.tv_nsec;
 }
 
+/* The table's page faults would otherwise count as time under a lock. They are left out of the
+ * processor time too. It is set before there are threads. */
+static uint64_t cost_of_table;
+
+#if EBB_COUNTING
+__attribute__((constructor)) static void touch_table(void) {
+    const uint64_t start = nanoseconds(CLOCK_PROCESS_CPUTIME_ID);
+    for (size_t slot = 0; slot < LOCK_SLOTS; slot += 4 * KIB / sizeof *locks)
+        atomic_fetch_add_explicit(&locks[slot].taken, 0, memory_order_relaxed);
+    cost_of_table = nanoseconds(CLOCK_PROCESS_CPUTIME_ID) - start;
+}
+#endif
+
 void ebb_counts_time_lock(uint32_t rank, const char *name, bool held) {
     if (rank >= COUNT_OF(common))
         return;
@@ -86,7 +99,8 @@ void ebb_counts_print(void) {
         "\"busiest_lock\": %zu, \"atomics\": %lu, \"system_calls\": %lu, "
         "\"cpu_ns\": %lu, \"held_ns\": {",
         total(COUNT_OPERATION), total(COUNT_LOCK), total(COUNT_GLOBAL_LOCK), busiest,
-        total(COUNT_ATOMIC), total(COUNT_SYSTEM_CALL), nanoseconds(CLOCK_PROCESS_CPUTIME_ID));
+        total(COUNT_ATOMIC), total(COUNT_SYSTEM_CALL),
+        nanoseconds(CLOCK_PROCESS_CPUTIME_ID) - cost_of_table);
     const uint64_t cost = cost_of_timing();
     const char *separator = "";
     for (size_t rank = 0; rank < COUNT_OF(common); rank++) {
