@@ -38,11 +38,13 @@ static void crowd_all_shards(void) {
 
 TEST(threads_move_to_new_shards_while_others_trade_trim_and_fork) {
     configure("shards=8,background=off,huge_pages=off");
-    crowd_run(
-        (struct crowd){.workers = 10,
-                       .steps = effort(12000),
-                       .largest = 256 * KIB,
-                       .meddlers = {crowd_all_shards, meddle_by_trimming, meddle_by_forking}});
+    /* On few cores the workers may be done before the first meddler has had a turn. */
+    for (size_t run = 0; run < 20 && shard_count() <= FIRST_SHARDS; run++)
+        crowd_run(
+            (struct crowd){.workers = 10,
+                           .steps = effort(12000),
+                           .largest = 256 * KIB,
+                           .meddlers = {crowd_all_shards, meddle_by_trimming, meddle_by_forking}});
     assert_true(shard_count() > FIRST_SHARDS);
 }
 
