@@ -2,9 +2,10 @@
 
 #include <dlfcn.h>
 #include <ebbmalloc.h>
+#include <link.h>
+#include <string.h>
 #include <unwind.h>
 
-#include "base/bits.h"
 #include "base/fault.h"
 
 typedef void procedure(void);
@@ -20,20 +21,35 @@ void cxx_throw_bad_alloc(void) CXX_SYMBOL(THROW_BAD_ALLOC);
 void *cxx_begin_catch(void *exception) CXX_SYMBOL(BEGIN_CATCH);
 void cxx_end_catch(void) CXX_SYMBOL(END_CATCH);
 
-/* A C program may have loaded its C++ library later, out of our sight, along with the caller. */
-static procedure *find_late(const char *name, const void *caller) {
-    Dl_info info = {0};
-    const char *const libraries[] = {dladdr(caller, &info) ? info.dli_fname : NULL,
-                                     "libstdc++.so.6", "libc++.so.1"};
+static int match_runtime(struct dl_phdr_info *image, size_t size, void *path) {
+    (void)size;
+    if (!strstr(image->dlpi_name, "/libstdc++.so") && !strstr(image->dlpi_name, "/libc++.so"))
+        return 0;
+    *(const char **)path = image->dlpi_name;
+    return 1;
+}
+
+static procedure *find_in(const char *path, const char *name) {
     procedure *found = NULL;
-    for (size_t i = 0; i < COUNT_OF(libraries) && !found; i++) {
-        void *const library = dlopen(libraries[i], RTLD_LAZY | RTLD_NOLOAD);
-        if (library) {
-            *(void **)&found = dlsym(library, name);
-            dlclose(library);
-        }
+    void *const library = path ? dlopen(path, RTLD_LAZY | RTLD_NOLOAD) : NULL;
+    if (library) {
+        *(void **)&found = dlsym(library, name);
+        dlclose(library);
     }
     return found;
+}
+
+/* A C program may have loaded its C++ library later, out of our sight, along with the caller or
+ * inside it. With musl, a thread whose look-up has failed can leave a lock held when it ends, and
+ * the next fork hangs. So there a guess is made only if there is nothing else to throw with. */
+static procedure *find_late(const char *name, const void *caller) {
+    const char *runtime = NULL;
+    dl_iterate_phdr(match_runtime, (void *)&runtime);
+    Dl_info info = {0};
+    const bool may_guess = EBB_GLIBC || (!runtime && strcmp(name, GET_NEW_HANDLER) != 0);
+    procedure *const found =
+        may_guess && dladdr(caller, &info) ? find_in(info.dli_fname, name) : NULL;
+    return found ? found : find_in(runtime, name);
 }
 
 void *ebb_cxx_retry(size_t size, size_t alignment, const void *caller) {

@@ -40,6 +40,7 @@ static void release(void *block) {
 RELEASE(tc_free);
 RELEASE(tc_cfree);
 RELEASE(tc_free_sized);
+RELEASE(tc_free_aligned_sized);
 RELEASE(tc_delete);
 RELEASE(tc_delete_sized);
 RELEASE(tc_delete_nothrow);
