@@ -1,6 +1,7 @@
 #include "control/service.h"
 
 #include <errno.h>
+#include <pthread.h>
 #include <signal.h>
 #include <string.h>
 #include <sys/signalfd.h>
@@ -188,10 +189,12 @@ static void start_in_child(void) {
 static int start(void) {
     if (!atomic_exchange_explicit(&has_fork_handler, true, memory_order_relaxed))
         pthread_atfork(NULL, NULL, start_in_child);
+    /* A program that asks after it has confined itself knows what its sandbox allows. */
+    ebb_threads_lift_bar();
     atomic_store_explicit(&outcome, NO_OUTCOME, memory_order_relaxed);
     for (size_t waited = 0; waited < START_MILLISECONDS; waited++) {
         /* It does not wait for its turn, so it may have to be asked again. */
-        if (ebb_thread_launch(&thread) == LAUNCH_REFUSED)
+        if (!ebb_thread_launch(&thread))
             return EAGAIN;
         ebb_futex_wait(&outcome, NO_OUTCOME, 1);
         const uint32_t error = atomic_load_explicit(&outcome, memory_order_relaxed);
@@ -201,10 +204,6 @@ static int start(void) {
     return ebb_thread_is_running(&thread) ? 0 : EBUSY;
 }
 
-static bool always(void) {
-    return true;
-}
-
 bool ebb_control_apply_options(void) {
     if (!atomic_load_explicit(&is_loaded, memory_order_relaxed) || ebb_holding_all_locks)
         return true;
@@ -212,8 +211,7 @@ bool ebb_control_apply_options(void) {
     const bool good = ebb_plan_update();
     if (ebb_plan().edition == edition)
         return good;
-    if (ebb_thread_is_running(&thread))
-        ebb_thread_dismiss(&thread, always);
+    ebb_thread_dismiss(&thread, NULL);
     const int error = ebb_plan_needs_thread() ? start() : 0;
     if (error != 0)
         ebb_complain("cannot start the control thread or its socket: %s", ebb_error_words(error));

@@ -1,21 +1,27 @@
 #include "os/libc.h"
 
+#include <dlfcn.h>
 #include <link.h>
 #include <stdio.h>
 #include <string.h>
 #include <sys/auxv.h>
 #include <unistd.h>
 
+#include "base/bits.h"
+#include "os/confinement.h"
+#include "os/task.h"
+
 /* A thread's descriptor in glibc has room for the values of the keys below this. */
 #define FIRST_ALLOCATING_KEY 32
 
-/* glibc's own. The last is what pthread_atfork calls, with the handle of the image whose end
- * removes the handlers. */
+/* glibc's own. Only a static program has the last. */
 const char *gnu_get_libc_version(void);
 void _IO_list_lock(void);
 void _IO_list_unlock(void);
-int __register_atfork(void (*before)(void), void (*in_parent)(void), void (*in_child)(void),
-                      void *image);
+extern pthread_mutex_t _dl_load_write_lock __attribute__((weak));
+
+/* What dl_iterate_phdr holds, or NULL. Written once, before any thread of ours exists. */
+static const pthread_mutex_t *walk_lock;
 
 /* The linker's name for the header of the image that this code is in. */
 extern INTERNAL const ElfW(Ehdr) __ehdr_start;
@@ -89,34 +95,84 @@ bool ebb_libc_is_loader(const void *caller) {
     return false;
 }
 
-bool ebb_loader_may_unload_us(void) {
+/* What our image's dynamic section has under a tag, or 0. */
+static uint64_t own_tag(int64_t tag) {
     const ElfW(Phdr) *const segments = segments_of(&__ehdr_start);
-    if ((uintptr_t)segments == getauxval(AT_PHDR))
-        return false;
-    for (size_t i = 0; i < __ehdr_start.e_phnum; i++) {
-        if (segments[i].p_type != PT_DYNAMIC)
-            continue;
-        for (const ElfW(Dyn) *entry =
-                 (const void *)((uintptr_t)&__ehdr_start + segments[i].p_vaddr);
-             entry->d_tag != DT_NULL; entry++)
-            if (entry->d_tag == DT_FLAGS_1 && (entry->d_un.d_val & DF_1_NODELETE))
-                return false;
-    }
-    return true;
+    const uintptr_t bias = __ehdr_start.e_type == ET_DYN ? (uintptr_t)&__ehdr_start : 0;
+    for (size_t i = 0; i < __ehdr_start.e_phnum; i++)
+        for (const ElfW(Dyn) *entry = (const void *)(bias + segments[i].p_vaddr);
+             segments[i].p_type == PT_DYNAMIC && entry->d_tag != DT_NULL; entry++)
+            if (entry->d_tag == tag)
+                return entry->d_un.d_val;
+    return 0;
 }
 
-static int add_tls(struct dl_phdr_info *image, size_t size, void *total) {
+bool ebb_loader_has_us_in_program(void) {
+    return (uintptr_t)segments_of(&__ehdr_start) == getauxval(AT_PHDR);
+}
+
+bool ebb_loader_may_unload_us(void) {
+    return !ebb_loader_has_us_in_program() && !(own_tag(DT_FLAGS_1) & DF_1_NODELETE);
+}
+
+/* Relaxed: every thread finds the same address, of code that was there before. */
+void *ebb_loader_find_next(_Atomic(void *) *known, const char *name) {
+    void *next = atomic_load_explicit(known, memory_order_relaxed);
+    /* In a static program, dlsym would leave an error for the program to find. */
+    if (next || own_tag(DT_NEEDED) == 0)
+        return next;
+    next = dlsym(RTLD_NEXT, name);
+    /* Then libc comes ahead of this library. */
+    if (!next)
+        next = dlsym(RTLD_DEFAULT, name);
+    atomic_store_explicit(known, next, memory_order_relaxed);
+    return next;
+}
+
+#ifdef __GLIBC__
+
+/* The loader does not export its locks. But this runs in a walk, so the one that is wanted is a
+ * recursive mutex in the loader's data that is held once. Inside dlopen another comes before it. */
+static void find_walk_lock(const struct dl_phdr_info *image, const ElfW(Phdr) * segment) {
+    if (&_dl_load_write_lock)
+        walk_lock = &_dl_load_write_lock;
+    if (!image->dlpi_addr || image->dlpi_addr != getauxval(AT_BASE) || segment->p_type != PT_LOAD ||
+        !(segment->p_flags & PF_W) || ebb_is_confined())
+        return;
+    const long id = ebb_task_id();
+    const uintptr_t start = image->dlpi_addr + segment->p_vaddr;
+    for (uintptr_t at = align_up(start, _Alignof(pthread_mutex_t));
+         at + sizeof(pthread_mutex_t) <= start + segment->p_memsz;
+         at += _Alignof(pthread_mutex_t)) {
+        const pthread_mutex_t *const lock = (const void *)at;
+        if (lock->__data.__owner == id && lock->__data.__count == 1 &&
+            lock->__data.__kind == PTHREAD_MUTEX_RECURSIVE)
+            walk_lock = lock;
+    }
+}
+
+#endif
+
+/* Relaxed: the caller sees its own hold, and another's may begin at any moment anyway. */
+bool ebb_loader_is_walked(void) {
+    return walk_lock && __atomic_load_n((const int *)walk_lock, __ATOMIC_RELAXED) != 0;
+}
+
+static int survey_image(struct dl_phdr_info *image, size_t size, void *tls_bytes) {
     (void)size;
     for (size_t i = 0; i < image->dlpi_phnum; i++) {
         /* glibc may pad for the alignment at both ends, and once more around the whole. */
         if (image->dlpi_phdr[i].p_type == PT_TLS)
-            *(size_t *)total += image->dlpi_phdr[i].p_memsz + 4 * image->dlpi_phdr[i].p_align;
+            *(size_t *)tls_bytes += image->dlpi_phdr[i].p_memsz + 4 * image->dlpi_phdr[i].p_align;
+#ifdef __GLIBC__
+        find_walk_lock(image, &image->dlpi_phdr[i]);
+#endif
     }
     return 0;
 }
 
-size_t ebb_loader_tls_bytes(void) {
-    size_t total = 0;
-    dl_iterate_phdr(add_tls, &total);
-    return total;
+size_t ebb_loader_survey(void) {
+    size_t tls_bytes = 0;
+    dl_iterate_phdr(survey_image, &tls_bytes);
+    return tls_bytes;
 }

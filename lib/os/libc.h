@@ -17,6 +17,11 @@ bool ebb_libc_key_allocates(pthread_key_t key);
  * reads them. */
 bool ebb_libc_is_loader(const void *caller);
 
+/* What glibc's pthread_atfork calls, with the handle of the image whose end removes the handlers.
+ */
+int __register_atfork(void (*before)(void), void (*in_parent)(void), void (*in_child)(void),
+                      void *image);
+
 /* As pthread_atfork, but the handlers stay for as long as their code does. */
 void ebb_libc_at_fork(void (*before)(void), void (*in_parent)(void), void (*in_child)(void));
 
@@ -29,12 +34,22 @@ bool ebb_libc_predates_close_range(void);
 /* Words for an error number. strerror may allocate, to translate. */
 const char *ebb_error_words(int error);
 
+/* Whether this code is linked into the program itself. */
+bool ebb_loader_has_us_in_program(void);
+
 /* Whether dlclose can unmap this code: true in a plugin that links the static library. */
 bool ebb_loader_may_unload_us(void);
 
-/* The most that the loaded images' thread-local variables take in each thread. This takes a lock
- * of the loader's. */
-size_t ebb_loader_tls_bytes(void);
+/* The function of libc's, or of another library's, that ours of this name stands in for. NULL in a
+ * static program. Until it is `known`, this takes a lock of the loader's. */
+void *ebb_loader_find_next(_Atomic(void *) *known, const char *name);
+
+/* For start-up. Returns the most that the images' thread-local variables take in each thread. */
+size_t ebb_loader_survey(void);
+
+/* Whether a thread is in dl_iterate_phdr. dlopen waits for that with a lock held that
+ * pthread_create needs, so a thread that is started then might never come. */
+bool ebb_loader_is_walked(void);
 
 /* musl.c, for ebb_libc_start. */
 void ebb_musl_watch_for_threads(void);

@@ -12,7 +12,13 @@
 #include <time.h>
 
 #include "base/bits.h"
+#include "os/confinement.h"
 #include "os/kernel.h"
+
+/* For the calls that the heap can do without. */
+static long ask(long number, long a, long b, long c, long d) {
+    return ebb_is_confined() ? -ENOSYS : ebb_kernel_call(number, a, b, c, d, 0, 0);
+}
 
 static uint64_t nanoseconds(clockid_t clock) {
     struct timespec now = {0};
@@ -24,41 +30,39 @@ uint64_t ebb_os_coarse_milliseconds(void) {
     return nanoseconds(CLOCK_MONOTONIC_COARSE) / 1000000;
 }
 
+/* The fine clock needs a system call on some machines, and traps in seccomp's strict mode. */
 uint64_t ebb_os_microseconds(void) {
-    return nanoseconds(CLOCK_MONOTONIC) / 1000;
-}
-
-static long membarrier(long command) {
-    return ebb_kernel_call(SYS_membarrier, command, 0, 0, 0, 0, 0);
+    return nanoseconds(ebb_is_confined() ? CLOCK_MONOTONIC_COARSE : CLOCK_MONOTONIC) / 1000;
 }
 
 void ebb_os_barrier_prepare(void) {
-    membarrier(MEMBARRIER_CMD_REGISTER_PRIVATE_EXPEDITED);
+    ask(SYS_membarrier, MEMBARRIER_CMD_REGISTER_PRIVATE_EXPEDITED, 0, 0, 0);
 }
 
 bool ebb_os_barrier(void) {
-    long result = membarrier(MEMBARRIER_CMD_PRIVATE_EXPEDITED);
+    long result = ask(SYS_membarrier, MEMBARRIER_CMD_PRIVATE_EXPEDITED, 0, 0, 0);
+    /* A process that began with sandbox=on has not signed up. */
     if (result == -EPERM) {
         ebb_os_barrier_prepare();
-        result = membarrier(MEMBARRIER_CMD_PRIVATE_EXPEDITED);
+        result = ask(SYS_membarrier, MEMBARRIER_CMD_PRIVATE_EXPEDITED, 0, 0, 0);
     }
     return result == 0;
 }
 
 void ebb_os_allowed_cpus(struct cpu_set *cpus) {
     *cpus = (struct cpu_set){0};
-    ebb_kernel_call(SYS_sched_getaffinity, 0, sizeof *cpus, (long)cpus, 0, 0, 0);
+    ask(SYS_sched_getaffinity, 0, sizeof *cpus, (long)cpus, 0);
 }
 
 size_t ebb_os_address_limit(void) {
     struct rlimit limit = {RLIM_INFINITY, RLIM_INFINITY};
-    ebb_kernel_call(SYS_prlimit64, 0, RLIMIT_AS, 0, (long)&limit, 0, 0);
+    ask(SYS_prlimit64, 0, RLIMIT_AS, 0, (long)&limit);
     return limit.rlim_cur;
 }
 
 uint32_t ebb_os_thread_count(void) {
     struct stat status = {0};
-    ebb_kernel_call(SYS_newfstatat, AT_FDCWD, (long)"/proc/self/task", (long)&status, 0, 0, 0);
+    ask(SYS_newfstatat, AT_FDCWD, (long)"/proc/self/task", (long)&status, 0);
     /* A directory has two links, and one more for each directory in it. */
     return status.st_nlink > 2 ? (uint32_t)status.st_nlink - 2 : 0;
 }
@@ -72,7 +76,7 @@ uint64_t ebb_os_physical_memory(void) {
 /* Asking for the thread gives the same figure, and spares the kernel a walk over all threads. */
 uint64_t ebb_os_peak_resident_memory(void) {
     struct rusage usage = {0};
-    ebb_kernel_call(SYS_getrusage, RUSAGE_THREAD, (long)&usage, 0, 0, 0, 0);
+    ask(SYS_getrusage, RUSAGE_THREAD, (long)&usage, 0, 0);
     return (uint64_t)usage.ru_maxrss * KIB;
 }
 
@@ -98,7 +102,9 @@ uint64_t ebb_read_number_after(const char *path, const char *label) {
 }
 
 uint64_t ebb_os_resident_memory(void) {
-    return ebb_read_number_after("/proc/self/statm", " ") * ebb_kernel_page_size();
+    return ebb_is_confined()
+               ? 0
+               : ebb_read_number_after("/proc/self/statm", " ") * ebb_kernel_page_size();
 }
 
 uint64_t ebb_os_random(void) {

@@ -1,4 +1,6 @@
-/* What the heap asks of the kernel besides memory. Nothing here changes errno. */
+/* What the heap asks of the kernel besides memory. Nothing here changes errno. A confined process
+ * asks only for the coarse clock and for randomness, as glibc's malloc may, and for the files and
+ * the physical memory that an option needs. The rest then answer as if the kernel had refused. */
 #ifndef EBB_OS_SYSTEM_H
 #define EBB_OS_SYSTEM_H
 

@@ -1,16 +1,15 @@
 #include "os/task.h"
 
 #include <errno.h>
-#include <fcntl.h>
 #include <linux/capability.h>
 #include <sched.h>
 #include <signal.h>
 #include <string.h>
 #include <sys/prctl.h>
-#include <sys/stat.h>
 #include <sys/syscall.h>
 
 #include "base/bits.h"
+#include "os/confinement.h"
 #include "os/kernel.h"
 #include "os/libc.h"
 #include "os/system.h"
@@ -36,42 +35,6 @@ long ebb_task_process_id(void) {
 
 bool ebb_task_exists(long process, long id) {
     return call(SYS_tgkill, process, id, 0) == 0;
-}
-
-struct capabilities {
-    struct __user_cap_data_struct half[_LINUX_CAPABILITY_U32S_3];
-};
-
-/* `id` is 0 for the calling thread. */
-static bool transfer(long number, long id, struct capabilities *capabilities) {
-    struct __user_cap_header_struct header = {_LINUX_CAPABILITY_VERSION_3, (int)id};
-    return call(number, (long)&header, (long)capabilities->half, 0) == 0;
-}
-
-static bool is_privileged(struct capabilities *own) {
-    return transfer(SYS_capget, 0, own) && (own->half[0].permitted | own->half[1].permitted);
-}
-
-static void keep_only(struct capabilities *own, uint32_t low, uint32_t high) {
-    if (!(own->half[0].permitted & ~low) && !(own->half[1].permitted & ~high))
-        return;
-    for (size_t i = 0; i < _LINUX_CAPABILITY_U32S_3; i++) {
-        own->half[i].permitted &= i ? high : low;
-        own->half[i].effective &= own->half[i].permitted;
-    }
-    transfer(SYS_capset, 0, own);
-}
-
-/* Effective capabilities stay: where libc has every thread repeat a change of ids, it aborts if
- * one is refused. But without root's id, those that are merely permitted never become effective
- * here. That is how a daemon stands after PR_SET_KEEPCAPS and setuid, about to drop most. */
-static void shed_dormant_capabilities(void) {
-    struct capabilities own = {0};
-    uid_t ids[3] = {0};
-    if (is_privileged(&own) &&
-        call(SYS_getresuid, (long)&ids[0], (long)&ids[1], (long)&ids[2]) == 0 && ids[0] && ids[1] &&
-        ids[2])
-        keep_only(&own, own.half[0].effective, own.half[1].effective);
 }
 
 void ebb_task_note_first_cpus(void) {
@@ -113,67 +76,32 @@ static void leave_pinned_cores(void) {
 }
 
 void ebb_task_settle_in(const char *name) {
-    leave_pinned_cores();
-    shed_dormant_capabilities();
     call(SYS_prctl, PR_SET_NAME, (long)name, 0);
-    /* Its starter may be a real-time or an idle thread, and it takes locks that all others need.
-     * Asking first spares the usual process a call that hardened services are killed for. */
+    /* Hardened services are killed for changing their CPUs or their policy. */
+    if (ebb_is_filtered())
+        return;
+    leave_pinned_cores();
+    /* Its starter may be a real-time or an idle thread, and it takes locks that all others need. */
     if (call(SYS_sched_getscheduler, 0, 0, 0) > SCHED_OTHER)
         call(SYS_sched_setscheduler, 0, SCHED_OTHER, (long)&(struct sched_param){0});
 }
 
-bool ebb_task_leave_descriptors(bool program_waits) {
+bool ebb_task_leave_descriptors(void) {
     /* A sanitizer needs standard error for its reports. */
-    if (EBB_TSAN || EBB_ASAN)
-        return false;
-    if (call(SYS_prctl, PR_GET_SECCOMP, 0, 0) != 0 && ebb_libc_predates_close_range())
-        return false;
-    if (call(CALL_CLOSE_RANGE, 0, UINT32_MAX, UNSHARE_FIRST) == 0)
-        return true;
-    /* The older way copies the table. A file that the program closed meanwhile would stay open, and
-     * epoll would go on reporting it. */
-    const uint64_t count =
-        program_waits ? ebb_read_number_after("/proc/self/status", "\nFDSize:\t") : 0;
-    if (count == 0 || call(SYS_unshare, CLONE_FILES, 0, 0) != 0)
-        return false;
-    for (uint64_t fd = 0; fd < count; fd++)
-        call(SYS_close, (long)fd, 0, 0);
-    return true;
+    return !EBB_TSAN && !EBB_ASAN && !(ebb_is_filtered() && ebb_libc_predates_close_range()) &&
+           call(CALL_CLOSE_RANGE, 0, UINT32_MAX, UNSHARE_FIRST) == 0;
 }
 
-void ebb_task_read_standing(uint32_t standing[STANDING_WORDS]) {
-    uint32_t effective = 0;
-    call(SYS_getresuid, (long)&standing[0], (long)&effective, (long)&standing[1]);
-    call(SYS_getresgid, (long)&standing[2], (long)&effective, (long)&standing[3]);
-    standing[4] = (uint32_t)call(SYS_prctl, PR_GET_SECUREBITS, 0, 0);
-}
-
-bool ebb_task_has_capabilities_of(long id) {
-    struct capabilities own = {0};
-    struct capabilities theirs = {0};
-    return transfer(SYS_capget, 0, &own) && transfer(SYS_capget, id, &theirs) &&
-           memcmp(&own, &theirs, sizeof own) == 0;
+bool ebb_task_has_filter(void) {
+    return call(SYS_prctl, PR_GET_SECCOMP, 0, 0) != 0;
 }
 
 bool ebb_task_main_has_capabilities(void) {
-    struct capabilities theirs = {0};
-    return !transfer(SYS_capget, ebb_task_process_id(), &theirs) ||
-           (theirs.half[0].permitted | theirs.half[1].permitted);
-}
-
-bool ebb_task_follow_main(void) {
-    struct capabilities own = {0};
-    struct capabilities theirs = {0};
-    if (!is_privileged(&own))
-        return true;
-    if (transfer(SYS_capget, ebb_task_process_id(), &theirs))
-        keep_only(&own, theirs.half[0].permitted, theirs.half[1].permitted);
-    /* Each of these directories belongs to its thread's effective ids. */
-    struct stat of_main = {0};
-    struct stat of_caller = {0};
-    return call(SYS_newfstatat, AT_FDCWD, (long)"/proc/self", (long)&of_main) != 0 ||
-           call(SYS_newfstatat, AT_FDCWD, (long)"/proc/thread-self", (long)&of_caller) != 0 ||
-           (of_main.st_uid == of_caller.st_uid && of_main.st_gid == of_caller.st_gid);
+    struct __user_cap_header_struct of_main = {_LINUX_CAPABILITY_VERSION_3,
+                                               (int)ebb_task_process_id()};
+    struct __user_cap_data_struct halves[_LINUX_CAPABILITY_U32S_3] = {0};
+    return call(SYS_capget, (long)&of_main, (long)halves, 0) != 0 ||
+           (halves[0].permitted | halves[1].permitted);
 }
 
 bool ebb_task_may_be_in_handler(void) {

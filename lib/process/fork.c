@@ -1,6 +1,8 @@
 /* Holds every lock across fork, so that the child finds the heap in one piece. gate.h keeps
  * other threads from waiting for them. */
 
+#include <ebbmalloc.h>
+
 #include "cache/registry.h"
 #include "os/libc.h"
 #include "os/thread.h"
@@ -15,11 +17,6 @@
 static uint32_t locked_shards; /* guarded by all locks */
 
 static void lock_all(void) {
-    /* Other handlers may allocate while the locks are held, but must not add a cache then. */
-    ebb_call_begin();
-    /* fork takes their lock after the handlers, and a flush under way may yet trim or read the
-     * statistics, which do wait. It is not kept, since a later handler may wait for an fopen. */
-    ebb_libc_await_streams();
     ebb_gate_close();
     ebb_options_lock();
     ebb_profiler_lock();
@@ -50,11 +47,25 @@ static void unlock_all(bool in_child) {
     ebb_options_unlock();
 }
 
+void ebb_await_calls(void) {
+    if (never_had_threads() || ebb_holding_all_locks)
+        return;
+    lock_all();
+    ebb_gate_open(unlock_all, false);
+}
+
 /* Like glibc, this takes no lock in a program with one thread. That one may be forking from a
  * signal handler, with a lock held already. */
 static void before_fork(void) {
-    if (!never_had_threads())
+    if (!never_had_threads()) {
+        /* Other handlers may allocate while the locks are held, but must not add a cache then. */
+        ebb_call_begin();
+        /* fork takes their lock after the handlers, and a flush under way may yet trim or read the
+         * statistics, which do wait. It is not kept, since a later handler may wait for an fopen.
+         */
+        ebb_libc_await_streams();
         lock_all();
+    }
     ebb_huge_note_fork();
     ebb_registry_hold_alive(false);
 }
@@ -75,5 +86,24 @@ static void after_fork_in_child(void) {
 }
 
 void ebb_register_fork_handlers(void) {
-    ebb_libc_at_fork(before_fork, after_fork_in_parent, after_fork_in_child);
+    static _Atomic bool is_done; /* relaxed: libc orders the handlers itself */
+    if (!atomic_exchange_explicit(&is_done, true, memory_order_relaxed))
+        ebb_libc_at_fork(before_fork, after_fork_in_parent, after_fork_in_child);
 }
+
+#ifdef __GLIBC__
+
+/* The handlers that are registered first run nearest to the fork. Ours must, or a trim under
+ * another's lock would wait for a fork that waits for that lock. A static program gets glibc's
+ * function in place of this one, unless it never forks. */
+EBB_API __attribute__((weak)) int __register_atfork(void (*before)(void), void (*in_parent)(void),
+                                                    void (*in_child)(void), void *image) {
+    static _Atomic(void *) known;
+    void *const next = ebb_loader_find_next(&known, "__register_atfork");
+    ebb_register_fork_handlers();
+    return next ? (__extension__(__typeof__(__register_atfork) *) next)(before, in_parent, in_child,
+                                                                        image)
+                : 0;
+}
+
+#endif

@@ -9,40 +9,45 @@
 #include "base/options.h"
 #include "cache/registry.h"
 #include "cache/walks.h"
+#include "control/descriptor.h"
+#include "os/confinement.h"
 #include "os/kernel.h"
 #include "os/libc.h"
 #include "os/system.h"
+#include "os/task.h"
 #include "os/thread.h"
 #include "process/call.h"
 #include "process/gate.h"
 #include "process/misuse.h"
 #include "process/side.h"
+#include "process/stand_ins.h"
 #include "process/start.h"
 #include "reclaim/reclaim.h"
 #include "report/profile.h"
 #include "report/render.h"
-
-/* The copy of standard error stays clear of the descriptors that programs count on. */
-#define LOWEST_PRIVATE_FD 100
 
 /* Written under the options lock. Acquire on `started` publishes the rest of start-up. */
 static _Atomic bool started;
 static bool is_prepared, has_read_environment;
 static pthread_key_t exit_key;
 static _Atomic bool has_exit_key; /* relaxed: the key itself comes with `started` */
-static int stats_fd = -1;
+static struct descriptor error_copy;
 
 static THREAD_LOCAL bool has_left, is_main_thread;
 
 static bool apply_options(const char *text) {
     const bool good = ebb_options_parse(text, ebb_limits_memory_bytes);
+    /* Sequentially consistent, as confinement.h has it. */
+    option_is_on(OPTION_SANDBOX)
+        ? atomic_fetch_or(&ebb_confinement, CONFINED_BY_OPTION)
+        : atomic_fetch_and(&ebb_confinement, ~(uint32_t)CONFINED_BY_OPTION);
     ebb_limits_apply_options();
     ebb_profiler_apply_options();
     ebb_registry_apply_options(ebb_profiler_rate() > 0);
     /* Many programs close standard error in an exit handler, before the report is due. */
-    if (option_is_on(OPTION_STATS) && stats_fd < 0 && !option_is_on(OPTION_SANDBOX))
-        stats_fd = (int)ebb_kernel_call(SYS_fcntl, STDERR_FILENO, F_DUPFD_CLOEXEC,
-                                        LOWEST_PRIVATE_FD, 0, 0, 0);
+    if (option_is_on(OPTION_STATS) && !error_copy.fd && !ebb_is_confined())
+        ebb_descriptor_adopt(&error_copy, ebb_kernel_call(SYS_fcntl, STDERR_FILENO, F_DUPFD_CLOEXEC,
+                                                          STDERR_FILENO + 1, 0, 0, 0));
     return good;
 }
 
@@ -81,18 +86,15 @@ static void end_thread(void *unused) {
     (void)unused;
     has_left = true;
     ebb_reclaim_read_clock();
-    /* Ahead of the registry, so that whoever leaves that last knows of all who are ending. */
-    const bool may_ask_kernel = !option_is_on(OPTION_SANDBOX) || ebb_threads_have_run();
-    if (may_ask_kernel)
-        ebb_threads_note_exit(is_main_thread);
+    if (is_main_thread)
+        ebb_threads_note_main_has_left();
     /* A fork handler may be waiting to join this thread. The registry finds it dead later. */
     gate_pass *const pass = ebb_gate_enter_shared();
     if (!pass)
         return;
     if (ebb_thread_cache != &ebb_no_cache)
         ebb_registry_leave();
-    if (may_ask_kernel)
-        ebb_reclaimer_note_exit();
+    ebb_reclaimer_note_exit();
     ebb_call_end(NULL, 0);
     gate_leave(pass);
 }
@@ -171,7 +173,11 @@ static void at_load(int argc, char **argv, char **given) {
     if (!can_wait)
         ebb_start();
     ebb_threads_prepare();
-    if (!option_is_on(OPTION_SANDBOX)) {
+    if (!ebb_stand_ins_start())
+        ebb_reclaimer_wait_to_be_asked();
+    if (!ebb_is_confined()) {
+        if (!ebb_task_has_filter())
+            atomic_fetch_or(&ebb_confinement, KNOWN_UNFILTERED);
         ebb_limits_discover();
         ebb_os_barrier_prepare();
         /* dlopen may have been called on any thread. */
@@ -204,13 +210,16 @@ __attribute__((destructor(101))) static void at_unload(void) {
         ebb_reclaim_unlock();
     }
     report_late_misuse();
-    ebb_threads_stop();
+    ebb_threads_bar();
     ebb_profiler_at_exit();
     if (option_is_on(OPTION_STATS)) {
-        const bool closed =
-            stats_fd >= 0 && ebb_kernel_call(SYS_fcntl, STDERR_FILENO, F_GETFD, 0, 0, 0, 0) < 0;
+        /* The program may have closed the copy too, and have a file of its own at that number. */
+        const bool closed = error_copy.fd && !ebb_is_confined() &&
+                            ebb_kernel_call(SYS_fcntl, STDERR_FILENO, F_GETFD, 0, 0, 0, 0) < 0 &&
+                            ebb_descriptor_is_ours(&error_copy);
         char buffer[KIB];
-        struct text text = text_to_file(closed ? stats_fd : STDERR_FILENO, buffer, sizeof buffer);
+        struct text text =
+            text_to_file(closed ? error_copy.fd : STDERR_FILENO, buffer, sizeof buffer);
         ebb_render_stats(&text, (enum ebb_stats_format)option(OPTION_STATS));
         ebb_text_finish(&text);
     }

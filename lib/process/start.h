@@ -20,4 +20,7 @@ bool ebb_apply_options(const char *text);
 
 void ebb_register_fork_handlers(void);
 
+/* Returns once the calls that other threads are making into the heap have ended. */
+void ebb_await_calls(void);
+
 #endif

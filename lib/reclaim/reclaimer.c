@@ -5,19 +5,19 @@
  */
 #include "base/options.h"
 #include "cache/registry.h"
+#include "os/confinement.h"
+#include "os/libc.h"
+#include "os/system.h"
 #include "os/thread.h"
 #include "pages/usage.h"
 #include "reclaim/reclaim.h"
-#include "reclaim/retention.h"
 
 /* With background=auto, a smaller heap is not worth a thread. */
 #define MIN_HEAP_BYTES (4 * MIB)
 
-#define RETRY_MILLISECONDS 5000
-
-/* A program that keeps starting and joining teams of threads would lose its memory at every join.
- * So a reclaimer that has had to come back outlasts each team by this long. */
-#define LINGER_MILLISECONDS 1000
+/* Once it has ended or been refused it stays away so long, so that a program which keeps joining
+ * teams or changing its ids seldom pays for it. Nor does any thread take longer to end. */
+#define REST_MILLISECONDS 1000
 
 /* Before a tick the reclaimer turns drowsy, and it sleeps only if it is still so afterwards. A
  * call that frees memory takes a lock which the tick takes too. If the tick came first, the call
@@ -25,24 +25,34 @@
 enum alertness { ALERT, DROWSY, ASLEEP };
 
 static void run(void);
-static void sound_alarm(void);
+static void hurry(void);
 static bool is_wanted(void);
 
 static struct {
     _Atomic uint32_t alertness;
     _Atomic uint32_t alarm; /* a futex word that counts reasons to cut a pause short */
-    /* Relaxed: they only shift when it starts or ends. The times are 0 for never. */
-    _Atomic uint32_t refused_at, left_at, team_ended_at;
+    /* Relaxed: they only shift when it starts. The times are 0 for never. */
+    _Atomic uint32_t ended_at, last_exit_at;
+    _Atomic bool waits_to_be_asked;
+    /* Of the program's threads: all, and those before the present run of them. Sequentially
+     * consistent, so whoever sees an exit counted sees its time and the registry without it. */
+    _Atomic uint32_t exits, old_exits;
     /* Set before its last pass. Relaxed, as for the alertness: a free that the pass has missed sees
      * this through a lock, and gives its memory back itself. */
     _Atomic bool is_leaving;
 } reclaimer;
 
 static struct own_thread thread = {
-    .name = "ebb-reclaimer", .run = run, .wake = sound_alarm, .is_wanted = is_wanted};
+    .name = "ebb-reclaimer", .run = run, .wake = hurry, .is_wanted = is_wanted};
 
 static bool is_allowed(void) {
-    return option_is_on(OPTION_BACKGROUND) && !option_is_on(OPTION_SANDBOX);
+    return option_is_on(OPTION_BACKGROUND) && !ebb_is_confined() &&
+           (option(OPTION_BACKGROUND) != OPTION_AUTO ||
+            !atomic_load_explicit(&reclaimer.waits_to_be_asked, memory_order_relaxed));
+}
+
+void ebb_reclaimer_wait_to_be_asked(void) {
+    atomic_store_explicit(&reclaimer.waits_to_be_asked, true, memory_order_relaxed);
 }
 
 bool ebb_reclaimer_is_running(void) {
@@ -56,6 +66,11 @@ static void sound_alarm(void) {
     ebb_futex_wake(&reclaimer.alarm);
 }
 
+static void hurry(void) {
+    ebb_reclaim_interrupt();
+    sound_alarm();
+}
+
 void ebb_reclaimer_nudge(void) {
     if (LIKELY(atomic_load_explicit(&reclaimer.alertness, memory_order_relaxed) == ALERT))
         return;
@@ -64,57 +79,44 @@ void ebb_reclaimer_nudge(void) {
         sound_alarm();
 }
 
-/* A process whose main thread has left is never alone again: the kernel still counts that one. */
-static size_t fewest_threads(void) {
-    return option(OPTION_BACKGROUND) == OPTION_AUTO && !ebb_main_has_left() ? 2 : 1;
-}
-
-/* `presumed` is how many there are if the kernel will not say. */
-static bool lacks_threads(size_t presumed) {
-    if (fewest_threads() == 1 && !ebb_main_has_left())
-        return false;
-    return never_had_threads() || ebb_program_threads(presumed) < fewest_threads();
-}
-
-/* Threads that have not used the heap yet may exist, and only the end of one speaks against it. */
-static size_t presumed_threads(void) {
-    return max_size(ebb_registry_threads(), ebb_main_has_left() ? 0 : 2);
-}
-
-static void set(_Atomic uint32_t *word, uint32_t value) {
-    atomic_store_explicit(word, value, memory_order_relaxed);
-}
-
-static bool lingers(void) {
-    return atomic_load_explicit(&reclaimer.left_at, memory_order_relaxed) != 0 &&
-           ebb_retention_is_prompt() && is_recent(&reclaimer.team_ended_at, LINGER_MILLISECONDS);
-}
-
-/* A fresh team for each wave of load would otherwise find nothing kept. */
-static bool is_needless(size_t presumed) {
-    if (ebb_main_has_left())
-        return lacks_threads(presumed);
-    return !lingers() && lacks_threads(presumed) && !ebb_reclaim_expects_waves();
-}
-
-static bool is_needless_after_exit(void) {
-    return is_needless(ebb_registry_threads());
+/* Only the kernel knows of threads that have not used the heap. But it also counts those that are
+ * ending, so all that began to end lately are taken off. */
+static bool has_company(void) {
+    const bool is_auto = option(OPTION_BACKGROUND) == OPTION_AUTO;
+    if (!is_auto && !ebb_main_has_left())
+        return true;
+    const uint32_t exits = reclaimer.exits - reclaimer.old_exits;
+    const size_t ending = is_recent(&reclaimer.last_exit_at, REST_MILLISECONDS) ? exits : 0;
+    /* A process whose main thread has left is never alone again: the kernel still counts it. */
+    const size_t fewest = ebb_main_has_left() ? 1 : 2;
+    return !never_had_threads() &&
+           (ebb_registry_threads() >= fewest || ebb_program_threads(0) >= fewest + ending);
 }
 
 static bool is_wanted(void) {
-    return is_allowed() && option_is_on(OPTION_DECAY) && !lacks_threads(presumed_threads());
+    return is_allowed() && option_is_on(OPTION_DECAY) &&
+           !is_recent(&reclaimer.ended_at, REST_MILLISECONDS) && has_company();
+}
+
+/* libc's signal for a change of ids must not bring a tick forward. */
+static void pause_for(uint64_t milliseconds, uint32_t alarm) {
+    uint64_t now = ebb_os_microseconds() / 1000;
+    for (const uint64_t until = now + milliseconds;
+         now < until && atomic_load_explicit(&reclaimer.alarm, memory_order_relaxed) == alarm;
+         now = ebb_os_microseconds() / 1000)
+        ebb_futex_wait(&reclaimer.alarm, alarm, until - now);
 }
 
 static void run(void) {
+    const bool had_main = !ebb_main_has_left();
     bool pending = true;
-    bool is_burden = false; /* to a program that keeps changing its ids */
     atomic_store_explicit(&reclaimer.is_leaving, false, memory_order_relaxed);
-    for (bool waited = false; !is_burden; waited = true) {
+    for (bool waited = false;; waited = true) {
         const uint32_t alarm = atomic_load_explicit(&reclaimer.alarm, memory_order_acquire);
-        if (!is_allowed())
+        /* When main leaves, it is started anew at once. */
+        if (!is_allowed() || ebb_threads_are_barred() || (had_main && ebb_main_has_left()))
             return;
-        if (!ebb_thread_carries_on(&thread, ebb_registry_threads()) ||
-            is_needless(presumed_threads()))
+        if (!ebb_thread_carries_on(&thread, ebb_registry_threads()) || !has_company())
             break;
         if (waited) {
             atomic_store_explicit(&reclaimer.alertness, DROWSY, memory_order_relaxed);
@@ -124,53 +126,52 @@ static void run(void) {
          * kernel may count threads that never end, such as an emulator's. */
         if ((!pending || ebb_main_has_left()) && ebb_registry_threads() == 0)
             return;
-        pending |= lingers();
         uint32_t drowsy = DROWSY;
         const bool sleeps = !pending && atomic_compare_exchange_strong_explicit(
                                             &reclaimer.alertness, &drowsy, ASLEEP,
                                             memory_order_relaxed, memory_order_relaxed);
-        const size_t pause =
-            min_size(sleeps ? SIZE_MAX : ebb_reclaim_tick_interval(), ebb_thread_longest_wait());
-        is_burden =
-            !ebb_thread_wait(&thread, &reclaimer.alarm, alarm, pause) && fewest_threads() > 1;
+        pause_for(
+            min_size(sleeps ? SIZE_MAX : ebb_reclaim_tick_interval(), ebb_thread_longest_wait()),
+            alarm);
     }
-    if (is_burden)
-        set_stamp(&reclaimer.refused_at);
-    else if (ebb_main_has_left() || !lacks_threads(ebb_registry_threads()))
-        return;
     atomic_store_explicit(&reclaimer.is_leaving, true, memory_order_relaxed);
     ebb_reclaim_read_clock();
+    set_stamp(&reclaimer.ended_at);
     /* What is free now would otherwise wait for the next call of a program that may make none. */
-    if (ebb_retention_is_prompt())
+    if (option_is_on(OPTION_DECAY))
         ebb_reclaim_settle();
-    set_stamp(&reclaimer.left_at);
 }
 
 void ebb_reclaimer_note_exit(void) {
+    const uint32_t exits = reclaimer.exits;
+    if (!is_recent(&reclaimer.last_exit_at, REST_MILLISECONDS))
+        reclaimer.old_exits = exits;
+    set_stamp(&reclaimer.last_exit_at);
+    reclaimer.exits++;
     ebb_reclaimer_nudge();
-    if (ebb_registry_threads() >= fewest_threads())
-        return;
-    set_stamp(&reclaimer.team_ended_at);
     /* Even if it does not run yet: another thread may be starting it. */
-    if (is_allowed() || ebb_thread_is_running(&thread))
-        ebb_thread_dismiss(&thread, is_needless_after_exit);
+    if (ebb_registry_threads() < 2)
+        ebb_thread_dismiss(&thread, has_company);
+}
+
+void ebb_reclaimer_step_aside(void) {
+    ebb_thread_dismiss(&thread, NULL);
 }
 
 void ebb_reclaimer_consider(void) {
     /* Such a thread is ending, or ours. */
-    if (ebb_thread_cache == &ebb_no_cache)
+    if (ebb_thread_cache == &ebb_no_cache || ebb_loader_is_walked())
         return;
     ebb_threads_catch_up();
     if (ebb_thread_is_running(&thread) ||
-        (option(OPTION_BACKGROUND) == OPTION_AUTO && gauge(GAUGE_RESIDENT) < MIN_HEAP_BYTES) ||
-        is_recent(&reclaimer.refused_at, RETRY_MILLISECONDS))
+        (option(OPTION_BACKGROUND) == OPTION_AUTO && gauge(GAUGE_RESIDENT) < MIN_HEAP_BYTES))
         return;
-    if (is_wanted() && ebb_thread_launch(&thread) == LAUNCH_REFUSED)
-        set_stamp(&reclaimer.refused_at);
+    if (is_wanted() && !ebb_thread_launch(&thread))
+        set_stamp(&reclaimer.ended_at);
 }
 
 void ebb_reclaimer_reset_in_child(void) {
     atomic_store_explicit(&reclaimer.alertness, ALERT, memory_order_relaxed);
-    set(&reclaimer.refused_at, 0);
-    set(&reclaimer.left_at, 0);
+    atomic_store_explicit(&reclaimer.ended_at, 0, memory_order_relaxed);
+    reclaimer.old_exits = reclaimer.exits;
 }

@@ -16,6 +16,12 @@ void ebb_reclaimer_nudge(void);
  * when this returns. */
 void ebb_reclaimer_note_exit(void);
 
+/* It is gone when this returns, and stays away for a while. As safe as ebb_thread_dismiss. */
+void ebb_reclaimer_step_aside(void);
+
+/* For a heap that would not hear of a sandbox: from now on only background=on starts it. */
+void ebb_reclaimer_wait_to_be_asked(void);
+
 void ebb_reclaimer_reset_in_child(void);
 
 #endif

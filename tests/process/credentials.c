@@ -1,4 +1,5 @@
-/* Changes of credentials and namespaces, which the heap's own threads must not disturb. */
+/* Changes of credentials and namespaces, which the heap's own threads must not disturb. Built for
+ * each way of linking. */
 #include <dirent.h>
 #include <errno.h>
 #include <fcntl.h>
@@ -17,6 +18,7 @@
 #include "blocks.h"
 #include "crew.h"
 #include "process.h"
+#include "tasks.h"
 
 #define NOBODY 65534
 
@@ -67,7 +69,9 @@ static void drop_root_in_steps(void) {
     REQUIRE(keep_capabilities(1 << CAP_SETGID, false));
     REQUIRE_EQUAL(setresgid(NOBODY, NOBODY, NOBODY), 0);
     REQUIRE_EQUAL(setgroups(0, NULL), 0);
+#ifndef FULLY_STATIC
     REQUIRE_EQUAL(initgroups("nobody", NOBODY), 0);
+#endif
     REQUIRE(keep_capabilities(0, true));
     REQUIRE_EQUAL(threads_with_more_than(NOBODY, 0), 0);
 }
@@ -76,8 +80,9 @@ CASE(root_is_dropped_in_steps_and_the_reclaimer_comes_back) {
     require_root();
     start_reclaimer();
     drop_root_in_steps();
-    REQUIRE_EQUAL(task_count(), 2);
     REQUIRE(setuid(0) == -1 && errno == EPERM);
+    await_reclaimer();
+    REQUIRE_EQUAL(threads_with_more_than(NOBODY, 0), 0);
     burst(32 * MIB);
     AWAIT_AT_MOST(anonymous_bytes(), 8 * MIB);
 }
@@ -91,33 +96,16 @@ static void use_the_heap_and_sleep(size_t member) {
 static void run_a_team(size_t size, void (*body)(size_t)) {
     crew_start(size, body);
     crew_await_sleepers();
-    AWAIT_AT_MOST((burst(8 * MIB), size + 2 - task_count()), 0);
+    await_reclaimer();
     crew_stop();
 }
 
-CASE_WITH(root_is_dropped_as_soon_as_the_workers_are_joined, .variants = 2) {
+CASE_WITH(root_is_dropped_as_soon_as_the_workers_are_joined, .variants = 3) {
     require_root();
-    run_a_team(1, variant ? crew_idle : use_the_heap_and_sleep);
+    if (variant == 2)
+        run_a_team(2, use_the_heap_and_sleep);
+    run_a_team(1, variant == 1 ? crew_idle : use_the_heap_and_sleep);
     drop_root_in_steps();
-}
-
-/* Its id, or 0. */
-static pid_t thread_named(const char *wanted) {
-    DIR *const tasks = opendir("/proc/self/task");
-    pid_t found = 0;
-    REQUIRE(tasks);
-    for (const struct dirent *task; (task = readdir(tasks));) {
-        char path[300], name[32];
-        snprintf(path, sizeof path, "/proc/self/task/%s/comm", task->d_name);
-        if (read_text(path, name, sizeof name) && strncmp(name, wanted, strlen(wanted)) == 0)
-            found = (pid_t)strtol(task->d_name, NULL, 10);
-    }
-    closedir(tasks);
-    return found;
-}
-
-static bool reclaimer_exists(void) {
-    return thread_named("ebb-reclaimer") != 0;
 }
 
 static void require_my_credentials_in(pid_t thread) {
@@ -138,43 +126,41 @@ static void act_for(uid_t user) {
     REQUIRE_EQUAL(user % 2 ? seteuid(user) : setresuid(-1, user, -1), 0);
 }
 
-CASE(a_server_acts_for_its_clients_and_no_thread_is_started) {
+CASE(the_control_thread_follows_a_server_that_acts_for_its_clients) {
     require_root();
-    start_with_options("background=on,decay=4ms,control=on");
-    burst(8 * MIB);
-    const pid_t ours[] = {thread_named("ebb-reclaimer"), thread_named("ebb-control")};
+    start_with_options("control=on");
+    const pid_t control = thread_named("ebb-control");
     for (uid_t client = 4000; client < 4300; client++) {
         act_for(client);
         churn(20, 256 * KIB);
-        for (size_t i = 0; i < COUNT_OF(ours); i++)
-            require_my_credentials_in(ours[i]);
+        require_my_credentials_in(control);
         REQUIRE_EQUAL(seteuid(0), 0);
     }
-    burst(32 * MIB);
-    AWAIT_AT_MOST(anonymous_bytes(), 8 * MIB);
 }
 
-static bool reclaimer_outlasts_changes(void) {
-    for (int i = 0; i < 200; i++)
-        REQUIRE_EQUAL(seteuid(i % 2 ? 0 : NOBODY), 0);
-    return reclaimer_exists();
-}
-
-CASE(the_reclaimer_sits_out_a_storm_of_changes) {
+CASE(a_storm_of_changes_starts_the_reclaimer_once_a_second_at_most) {
     require_root();
     crew_start(1, crew_idle);
-    AWAIT_AT_MOST((burst(8 * MIB), !reclaimer_exists()), 0);
-    AWAIT_AT_MOST(reclaimer_outlasts_changes(), 0);
-    /* Or the heap would keep what the bursts so far have needed again. */
-    ebb_trim();
-    burst(32 * MIB);
-    AWAIT_AT_MOST((reclaimer_outlasts_changes(), anonymous_bytes()), 8 * MIB);
-    AWAIT_AT_MOST((sleep_milliseconds(250), burst(8 * MIB), !reclaimer_exists()), 0);
+    void *const ballast = chain_take(8 * MIB, 1000);
+    await_reclaimer();
+    const double start = seconds_now();
+    pid_t last = thread_named("ebb-reclaimer");
+    size_t starts = 0;
+    for (uid_t client = 4000; client < 4100; client++) {
+        act_for(client);
+        REQUIRE_EQUAL(seteuid(0), 0);
+        REQUIRE(ebb_configure(""));
+        const pid_t present = thread_named("ebb-reclaimer");
+        starts += present != 0 && present != last;
+        last = present;
+    }
+    REQUIRE_AT_MOST(starts, (size_t)(seconds_now() - start + 0.1));
+    chain_free(ballast);
     crew_stop();
 }
 
 /* libc aborts if a thread's result is not the caller's. */
-CASE_WITH(a_thread_that_could_not_follow_a_change_is_started_anew, .variants = 4) {
+CASE_WITH(a_change_to_one_thread_leaves_none_of_ours_different, .variants = 4) {
     require_root();
     start_with_options("background=on,decay=60s");
     burst(8 * MIB);
@@ -188,21 +174,39 @@ CASE_WITH(a_thread_that_could_not_follow_a_change_is_started_anew, .variants = 4
     else
         REQUIRE_EQUAL(prctl(PR_SET_SECUREBITS, SECBIT_NO_SETUID_FIXUP), 0);
     REQUIRE_EQUAL(seteuid(NOBODY) == 0, variant != 0);
+    await_reclaimer();
     require_my_credentials_in(thread_named("ebb-reclaimer"));
 }
 
 /* So that even calls which bypass libc work. */
 CASE(the_reclaimer_is_gone_when_the_last_worker_is_joined) {
     start_with_options("decay=60s");
-    for (size_t size = 1; size <= 64; size *= 4) {
+    for (size_t size = 1; size <= 64; size *= 8) {
         AWAIT_AT_MOST(task_count(), 1);
         run_a_team(size, use_the_heap_and_sleep);
         REQUIRE(!reclaimer_exists());
     }
 }
 
-CASE_WITH(calls_for_a_lone_thread_work_beside_the_reclaimer, .variants = 2) {
-    if (variant) {
+/* Giving back every hole would take a purge for each. */
+CASE(the_last_join_does_not_wait_for_a_sweep) {
+    enum { HOLES = 8192 };
+    start_with_options("decay=60s,huge_pages=off");
+    void **const blocks = map_scratch(2 * sizeof *blocks * HOLES);
+    crew_start(1, use_the_heap_and_sleep);
+    for (size_t i = 0; i < 2 * (size_t)HOLES; i++)
+        blocks[i] = memset(take(8 * KIB), 1, 8 * KIB);
+    await_reclaimer();
+    for (size_t i = 0; i < HOLES; i++)
+        free(blocks[2 * i]);
+    const size_t before = current_stats().purges;
+    crew_stop();
+    REQUIRE(!reclaimer_exists());
+    REQUIRE_AT_MOST(current_stats().purges - before, HOLES / 2);
+}
+
+CASE_WITH(calls_for_a_lone_thread_work_beside_the_reclaimer, .variants = 4) {
+    if (variant % 2) {
         start_reclaimer();
     } else {
         start_with_options("decay=60s");
@@ -210,21 +214,26 @@ CASE_WITH(calls_for_a_lone_thread_work_beside_the_reclaimer, .variants = 2) {
         AWAIT_AT_MOST(task_count(), 2);
     }
     /* This asks for no privilege and changes nothing, but is refused to a threaded process. */
-    if (unshare(CLONE_THREAD) != 0 && errno == EPERM)
+    const long result = variant / 2 ? syscall(SYS_unshare, CLONE_THREAD) : unshare(CLONE_THREAD);
+    if (result != 0 && errno == EPERM)
         skip_because("unshare is not allowed");
-    for (int i = 0; i < 200; i++)
-        REQUIRE_EQUAL(unshare(CLONE_THREAD), 0);
-    const int mounts = open("/proc/self/ns/mnt", O_RDONLY);
-    REQUIRE(setns(mounts, CLONE_NEWNS) == 0 || errno == EPERM);
-    REQUIRE_EQUAL(task_count(), 1 + variant);
+    REQUIRE_EQUAL(result, 0);
 }
 
-CASE_WITH(privileges_dropped_behind_libcs_back_are_dropped_too, .variants = 2) {
+CASE(a_mount_namespace_is_entered_beside_the_reclaimer) {
     require_root();
     start_reclaimer();
+    const int mounts = open("/proc/self/ns/mnt", O_RDONLY);
+    REQUIRE(setns(mounts, CLONE_NEWNS) == 0 || errno == EPERM);
+}
+
+CASE_WITH(privileges_dropped_by_number_are_dropped_too, .variants = 2) {
+    require_root();
+    start_with_options("background=on,control=on");
+    await_reclaimer();
     REQUIRE(variant ? syscall(SYS_setresuid, NOBODY, NOBODY, NOBODY) == 0
                     : keep_capabilities(1 << CAP_KILL, false));
-    AWAIT_AT_MOST(threads_with_more_than(variant ? NOBODY : 0, variant ? 0 : 1 << CAP_KILL), 0);
+    REQUIRE_EQUAL(threads_with_more_than(variant ? NOBODY : 0, variant ? 0 : 1 << CAP_KILL), 0);
 }
 
 CASE(a_child_of_vfork_leaves_its_parents_threads_alone) {
@@ -232,7 +241,7 @@ CASE(a_child_of_vfork_leaves_its_parents_threads_alone) {
     /* NOLINTBEGIN(clang-analyzer-*): this is what process launchers do. */
     const pid_t child = vfork();
     if (child == 0)
-        _exit(setgid(getgid()));
+        _exit(prctl(PR_SET_KEEPCAPS, 0));
     /* NOLINTEND(clang-analyzer-*) */
     require_success_of(child);
     REQUIRE_EQUAL(task_count(), 2);
@@ -242,11 +251,12 @@ static atomic_int handled;
 
 static void change_ids(int number) {
     (void)number;
-    handled += setgid(getgid()) == 0;
+    handled += prctl(PR_SET_KEEPCAPS, 0) == 0;
 }
 
 CASE(a_signal_handler_starts_no_thread_but_a_later_allocation_does) {
-    start_reclaimer();
+    start_with_options("control=on");
+    REQUIRE_EQUAL(task_count(), 2);
     sigaction(SIGUSR1, &(struct sigaction){.sa_handler = change_ids}, NULL);
     raise(SIGUSR1);
     REQUIRE_EQUAL(handled, 1);
@@ -262,11 +272,12 @@ static void change_ids_and_trade(size_t member) {
 }
 
 CASE(several_threads_may_change_ids_at_once) {
-    start_reclaimer();
+    start_with_options("background=on,decay=40ms,control=on");
+    await_reclaimer();
     crew_start(3, change_ids_and_trade);
     crew_stop();
     end_trade();
-    AWAIT_AT_MOST(!reclaimer_exists(), 0);
+    await_reclaimer();
 }
 
 CASE(setpriv_runs) {

@@ -1,9 +1,8 @@
-/* The control thread where close_range is missing. In variant 1 unshare is refused too, as it is in
- * most containers, so the thread has to share the program's table. */
+/* The heap's descriptors among the program's: the control thread's where close_range is missing,
+ * and the copy of standard error. */
 #include <errno.h>
 #include <fcntl.h>
 #include <limits.h>
-#include <poll.h>
 #include <sys/resource.h>
 #include <unistd.h>
 
@@ -14,7 +13,8 @@
 static void start_control(void) {
     enum { CLOSE_RANGE = 436 };
     skip_if_emulated("the emulator takes no filter");
-    refuse_calls((const int[]){CLOSE_RANGE, SYS_unshare}, 1 + variant, ENOSYS);
+    refuse_calls((const int[]){CLOSE_RANGE}, 1, ENOSYS);
+    forbid_calls((const int[]){SYS_unshare}, 1);
     REQUIRE(ebb_configure("control=on"));
 }
 
@@ -25,7 +25,7 @@ static void reopen_standard_input(void) {
     }
 }
 
-CASE_WITH(a_child_gets_the_descriptors_that_it_expects, .variants = 2) {
+CASE(a_child_gets_the_descriptors_that_it_expects) {
     start_control();
     for (int i = 0; i < 300; i++)
         require_success_of(start_child(reopen_standard_input));
@@ -39,7 +39,7 @@ static long own_sleeps(void) {
 
 /* A thread that waits for one of the heap's sleeps for a millisecond at a time. It would sleep a
  * hundred times before a thread that cannot be woken looks up. */
-CASE_WITH(the_control_thread_is_woken_when_it_has_to_end, .variants = 2) {
+CASE(the_control_thread_is_woken_when_it_has_to_end) {
     start_control();
     long fewest = LONG_MAX;
     for (int i = 0; i < 20; i++) {
@@ -65,26 +65,28 @@ static void count_descriptors(void) {
     REQUIRE_EQUAL(open_descriptors(), in_parent);
 }
 
-CASE_WITH(a_child_keeps_none_of_its_parents_sockets, .variants = 2) {
+CASE(a_child_keeps_none_of_its_parents_sockets) {
     start_control();
     in_parent = open_descriptors();
     require_success_of(start_child(count_descriptors));
 }
 
-CASE(a_lone_program_and_the_control_thread_see_nothing_of_each_others_files) {
-    int ends[2];
-#ifdef __GLIBC__
-    if (!__GLIBC_PREREQ(2, 34))
-        skip_because("under a filter, the thread has a table of its own only since glibc 2.34");
-#endif
+static int ends[2];
+
+static void close_standard_error_and_exit(void) {
+    dup2(variant ? open("/dev/null", O_WRONLY) : ends[1], STDERR_FILENO);
+    REQUIRE(ebb_configure("stats=on"));
+    for (int fd = ends[1] + 1; variant && fd < 1000; fd++)
+        dup2(ends[1], fd);
+    close(STDERR_FILENO);
+    exit(EXIT_SUCCESS);
+}
+
+/* The pipe has been standard error, or else comes to have every other number. */
+CASE_WITH(the_report_at_exit_goes_to_standard_error_and_no_other_file, .variants = 2) {
+    char first = 0;
     REQUIRE_EQUAL(pipe(ends), 0);
-    const int high = fcntl(ends[1], F_DUPFD, 500);
-    REQUIRE_AT_MOST(500, high);
-    const size_t before = open_descriptors();
-    start_control();
-    REQUIRE_EQUAL(open_descriptors(), before);
+    require_success_of(start_child(close_standard_error_and_exit));
     close(ends[1]);
-    close(high);
-    struct pollfd reader = {.fd = ends[0]};
-    REQUIRE(poll(&reader, 1, 0) == 1 && reader.revents == POLLHUP);
+    REQUIRE_EQUAL(read(ends[0], &first, 1), variant == 0);
 }

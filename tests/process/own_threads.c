@@ -5,6 +5,7 @@
 #include <stdatomic.h>
 #include <stdio.h>
 #include <string.h>
+#include <sys/prctl.h>
 #include <sys/syscall.h>
 #include <unistd.h>
 
@@ -115,6 +116,8 @@ CASE_WITH(a_thread_of_the_heap_leaves_a_pinned_starter_its_core, .variants = 2) 
     REQUIRE_EQUAL(sched_getaffinity(0, sizeof given, &given), 0);
     if (CPU_COUNT(&given) < 2)
         skip_because("there is only one CPU");
+    if (prctl(PR_GET_SECCOMP) != 0)
+        skip_because("under a filter, the heap leaves its CPUs alone");
     pin_to_highest_cpu();
     REQUIRE_EQUAL(sched_getaffinity(0, sizeof pinned, &pinned), 0);
     REQUIRE(ebb_configure(variant ? "control=on" : "background=on"));

@@ -6,13 +6,15 @@
 
 #include "scenario.h"
 
-/* The listed system calls fail with `error`. */
+/* The heap does not hear of these two, so they stand for the kernel or for whoever started the
+ * process. The listed system calls fail with `error`, or fail the case. */
 void refuse_calls(const int *calls, size_t count, int error);
-
-/* Any listed call fails the case. */
 void forbid_calls(const int *calls, size_t count);
 
-/* Any call but those listed fails the case. */
+/* The program confines all its threads through libc. Any call but those listed fails the case. */
 void allow_only_calls(const int *calls, size_t count);
+
+/* The same for the calling thread alone, by prctl or by the same system call. */
+void allow_thread_only_calls(const int *calls, size_t count, bool by_number);
 
 #endif
