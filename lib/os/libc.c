@@ -14,14 +14,16 @@
 /* A thread's descriptor in glibc has room for the values of the keys below this. */
 #define FIRST_ALLOCATING_KEY 32
 
-/* glibc's own. Only a static program has the last. */
+/* glibc's own. The last two are private, so only a static program is linked to them. */
 const char *gnu_get_libc_version(void);
 void _IO_list_lock(void);
 void _IO_list_unlock(void);
-extern pthread_mutex_t _dl_load_write_lock __attribute__((weak));
+INTERNAL __attribute__((weak)) size_t __pthread_get_minstack(const pthread_attr_t *attributes);
+extern INTERNAL __attribute__((weak)) pthread_mutex_t _dl_load_write_lock;
 
-/* What dl_iterate_phdr holds, or NULL. Written once, before any thread of ours exists. */
-static const pthread_mutex_t *walk_lock;
+/* Written at start-up, before any thread of ours exists. Each may be NULL. */
+static __typeof__(__pthread_get_minstack) *least_stack;
+static const pthread_mutex_t *walk_lock; /* what dl_iterate_phdr holds */
 
 /* The linker's name for the header of the image that this code is in. */
 extern INTERNAL const ElfW(Ehdr) __ehdr_start;
@@ -129,50 +131,46 @@ void *ebb_loader_find_next(_Atomic(void *) *known, const char *name) {
     return next;
 }
 
-#ifdef __GLIBC__
-
 /* The loader does not export its locks. But this runs in a walk, so the one that is wanted is a
  * recursive mutex in the loader's data that is held once. Inside dlopen another comes before it. */
-static void find_walk_lock(const struct dl_phdr_info *image, const ElfW(Phdr) * segment) {
-    if (&_dl_load_write_lock)
-        walk_lock = &_dl_load_write_lock;
-    if (!image->dlpi_addr || image->dlpi_addr != getauxval(AT_BASE) || segment->p_type != PT_LOAD ||
-        !(segment->p_flags & PF_W) || ebb_is_confined())
-        return;
-    const long id = ebb_task_id();
-    const uintptr_t start = image->dlpi_addr + segment->p_vaddr;
-    for (uintptr_t at = align_up(start, _Alignof(pthread_mutex_t));
-         at + sizeof(pthread_mutex_t) <= start + segment->p_memsz;
-         at += _Alignof(pthread_mutex_t)) {
-        const pthread_mutex_t *const lock = (const void *)at;
-        if (lock->__data.__owner == id && lock->__data.__count == 1 &&
-            lock->__data.__kind == PTHREAD_MUTEX_RECURSIVE)
-            walk_lock = lock;
-    }
-}
-
-#endif
-
-/* Relaxed: the caller sees its own hold, and another's may begin at any moment anyway. */
-bool ebb_loader_is_walked(void) {
-    return walk_lock && __atomic_load_n((const int *)walk_lock, __ATOMIC_RELAXED) != 0;
-}
-
-static int survey_image(struct dl_phdr_info *image, size_t size, void *tls_bytes) {
+static int find_walk_lock(struct dl_phdr_info *image, size_t size, void *id) {
+    /* The kernel gives no address if the loader was run as a command. */
+    const bool is_loader = getauxval(AT_BASE) ? image->dlpi_addr == getauxval(AT_BASE)
+                                              : strstr(image->dlpi_name, "/ld-") != NULL;
     (void)size;
-    for (size_t i = 0; i < image->dlpi_phnum; i++) {
-        /* glibc may pad for the alignment at both ends, and once more around the whole. */
-        if (image->dlpi_phdr[i].p_type == PT_TLS)
-            *(size_t *)tls_bytes += image->dlpi_phdr[i].p_memsz + 4 * image->dlpi_phdr[i].p_align;
-#ifdef __GLIBC__
-        find_walk_lock(image, &image->dlpi_phdr[i]);
-#endif
+    for (size_t i = 0; is_loader && i < image->dlpi_phnum; i++) {
+        const ElfW(Phdr) *const segment = &image->dlpi_phdr[i];
+        const uintptr_t start = image->dlpi_addr + segment->p_vaddr;
+        for (uintptr_t at = align_up(start, _Alignof(pthread_mutex_t));
+             segment->p_type == PT_LOAD && (segment->p_flags & PF_W) &&
+             at + sizeof(pthread_mutex_t) <= start + segment->p_memsz;
+             at += _Alignof(pthread_mutex_t)) {
+            /* Its public layout: a futex, the count, the owner, the users and the kind. */
+            const int *const words = (const void *)at;
+            if (words[2] == *(long *)id && words[1] == 1 && words[4] == PTHREAD_MUTEX_RECURSIVE)
+                walk_lock = (const void *)at;
+        }
     }
     return 0;
 }
 
-size_t ebb_loader_survey(void) {
-    size_t tls_bytes = 0;
-    dl_iterate_phdr(survey_image, &tls_bytes);
-    return tls_bytes;
+void ebb_libc_prepare_for_threads(void) {
+    if (!EBB_GLIBC)
+        return;
+    static _Atomic(void *) found;
+    *(void **)&least_stack = ebb_loader_find_next(&found, "__pthread_get_minstack");
+    if (!least_stack)
+        least_stack = __pthread_get_minstack;
+    walk_lock = &_dl_load_write_lock;
+    if (!walk_lock && !ebb_is_confined())
+        dl_iterate_phdr(find_walk_lock, &(long){ebb_task_id()});
+}
+
+size_t ebb_libc_share_of_stack(const pthread_attr_t *attributes) {
+    return least_stack ? least_stack(attributes) : 0;
+}
+
+/* Relaxed: the caller sees its own hold, and another's may begin at any moment anyway. */
+bool ebb_loader_is_walked(void) {
+    return walk_lock && __atomic_load_n((const int *)walk_lock, __ATOMIC_RELAXED) != 0;
 }

@@ -44,8 +44,11 @@ bool ebb_loader_may_unload_us(void);
  * static program. Until it is `known`, this takes a lock of the loader's. */
 void *ebb_loader_find_next(_Atomic(void *) *known, const char *name);
 
-/* For start-up. Returns the most that the images' thread-local variables take in each thread. */
-size_t ebb_loader_survey(void);
+/* For start-up, ahead of the next two. */
+void ebb_libc_prepare_for_threads(void);
+
+/* What libc takes out of a new thread's stack, for static TLS above all. */
+size_t ebb_libc_share_of_stack(const pthread_attr_t *attributes);
 
 /* Whether a thread is in dl_iterate_phdr. dlopen waits for that with a lock held that
  * pthread_create needs, so a thread that is started then might never come. */

@@ -91,20 +91,14 @@ void ebb_read_short_file(const char *path, char *buffer, size_t capacity) {
     buffer[count > 0 ? count : 0] = '\0';
 }
 
-uint64_t ebb_read_number_after(const char *path, const char *label) {
-    char text[512];
-    ebb_read_short_file(path, text, sizeof text);
-    const char *const found = strstr(text, label);
-    uint64_t number = 0;
-    for (const char *at = found ? found + strlen(label) : ""; *at >= '0' && *at <= '9'; at++)
-        number = number * 10 + (uint64_t)(*at - '0');
-    return number;
-}
-
 uint64_t ebb_os_resident_memory(void) {
-    return ebb_is_confined()
-               ? 0
-               : ebb_read_number_after("/proc/self/statm", " ") * ebb_kernel_page_size();
+    char text[64] = "";
+    if (!ebb_is_confined())
+        ebb_read_short_file("/proc/self/statm", text, sizeof text);
+    uint64_t pages = 0;
+    for (const char *at = strchr(text, ' '); at && *++at >= '0' && *at <= '9';)
+        pages = pages * 10 + (uint64_t)(*at - '0');
+    return pages * ebb_kernel_page_size();
 }
 
 uint64_t ebb_os_random(void) {

@@ -33,9 +33,6 @@ size_t ebb_os_address_limit(void);
 /* Stores the start of a file and a NUL, or only the NUL if it cannot be read. */
 void ebb_read_short_file(const char *path, char *buffer, size_t capacity);
 
-/* The number that follows the first `label` near the start of a file, or 0. */
-uint64_t ebb_read_number_after(const char *path, const char *label);
-
 /* Each of these gives 0 if the kernel will not say. */
 uint32_t ebb_os_thread_count(void);
 uint64_t ebb_os_physical_memory(void);

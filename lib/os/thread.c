@@ -17,9 +17,6 @@
 /* Exit handlers run on this stack if a thread of ours is the last to end. */
 #define STACK_BYTES MIB
 
-/* A stack that is too small gives EINVAL, but so does a thread that has left its pid namespace. */
-#define MAX_STACK_BYTES (128 * MIB)
-
 /* Threads that never used the heap end without a word, so ours look up this often. Once main has
  * left, the end of the process waits for that. */
 #define IDLE_MILLISECONDS 10000
@@ -40,7 +37,6 @@ static struct {
     struct own_thread *_Atomic first; /* the list only grows, under the lock */
     size_t calls_aside;               /* guarded by the lock */
     _Atomic bool main_is_hooked, main_has_left, any_aside, are_barred;
-    _Atomic size_t tls_bytes;
     _Atomic long process;
 } threads;
 
@@ -141,19 +137,14 @@ uint32_t ebb_thread_longest_wait(void) {
     return ebb_main_has_left() ? ORPHANED_MILLISECONDS : IDLE_MILLISECONDS;
 }
 
-/* glibc takes static TLS out of the stack, with a reserve that a tunable can enlarge, and refuses
- * if they do not fit. The thread inherits the mask of the lock's holder, so no signal reaches it.
- * It is detached, since a signal handler could not join it. */
+/* The thread inherits the mask of the lock's holder, so no signal reaches it. It is detached, since
+ * a signal handler could not join it. */
 static bool create(struct own_thread *thread) {
     pthread_attr_t attributes;
     pthread_attr_init(&attributes);
     pthread_attr_setdetachstate(&attributes, PTHREAD_CREATE_DETACHED);
-    int error = EINVAL;
-    for (size_t bytes = STACK_BYTES + 64 * KIB; error == EINVAL && bytes <= MAX_STACK_BYTES;
-         bytes *= 4) {
-        pthread_attr_setstacksize(&attributes, bytes + align_up(threads.tls_bytes, 64 * KIB));
-        error = pthread_create(&(pthread_t){0}, &attributes, enter, thread);
-    }
+    pthread_attr_setstacksize(&attributes, STACK_BYTES + ebb_libc_share_of_stack(&attributes));
+    const int error = pthread_create(&(pthread_t){0}, &attributes, enter, thread);
     pthread_attr_destroy(&attributes);
     return error == 0;
 }
@@ -289,7 +280,7 @@ bool ebb_threads_are_barred(void) {
 }
 
 void ebb_threads_prepare(void) {
-    threads.tls_bytes = ebb_loader_survey();
+    ebb_libc_prepare_for_threads();
     if (!ebb_is_confined())
         threads.process = ebb_task_process_id();
     ebb_task_note_first_cpus();

@@ -24,16 +24,17 @@
 #include "process/start.h"
 #include "reclaim/reclaimer.h"
 
-/* Older headers lack them. The first is the same on every supported architecture. */
-enum { CALL_LANDLOCK_RESTRICT_SELF = 446, NEW_TIME = 0x80 };
+/* The kernel's numbers, which headers may lack. They are the same on both architectures. */
+enum { CALL_LANDLOCK_RESTRICT_SELF = 446, NEW_TIME = 0x80, HIGHEST_ERROR = 4095 };
 
 /* When this returns, no thread of ours exists, and no other is about to make a call that the heap
  * has chosen in the belief that it is free to. */
 static bool confine(void) {
     static _Atomic bool is_settled; /* sequentially consistent, as the confinement is */
     /* A child of a raw clone may find locks held by threads that it does not have. */
-    const bool may_wait = !is_settled && !(ebb_confinement & CONFINED_BY_OPTION) &&
-                          (never_had_threads() || ebb_threads_are_here());
+    const bool may_wait =
+        !is_settled && (never_had_threads() ||
+                        (!(ebb_confinement & CONFINED_BY_OPTION) && ebb_threads_are_here()));
     /* Setting up the heap and a thread's cache takes calls of its own. */
     if (may_wait)
         ebb_call_begin();
@@ -100,24 +101,28 @@ enum stand_in { SYSCALL, PRCTL, CAPSET, UNSHARE, SETNS, STAND_INS };
  * handler, or a child of vfork or clone. Relaxed: they point to code that was there before. */
 static _Atomic(void *) next[STAND_INS];
 
-static long set_errno(long result) {
-    if (result >= 0 || result < -4095)
+/* On both architectures, a call passes integers in the same way whether or not it is variadic. */
+static ALWAYS_INLINE long call_next(enum stand_in which, long number, long a, long b, long c,
+                                    long d, long e, long f) {
+    void *const found = atomic_load_explicit(&next[which], memory_order_relaxed);
+    if (found && which == SYSCALL)
+        return (__extension__(long (*)(long, ...)) found)(number, a, b, c, d, e, f);
+    if (found)
+        return (__extension__(int (*)(long, ...)) found)(a, b, c, d, e);
+    const long result = trap_to_kernel(number, a, b, c, d, e, f);
+    if (result >= 0 || result < -HIGHEST_ERROR)
         return result;
     errno = (int)-result;
     return -1;
 }
 
-/* On both architectures, a call passes integers in the same way whether or not it is variadic. */
-static long pass_on(enum stand_in which, long number, long a, long b, long c, long d, long e,
-                    long f) {
-    void *const found = atomic_load_explicit(&next[which], memory_order_relaxed);
-    const bool is_aside = ebb_make_way(number, a, b, c);
-    const long result = !found ? set_errno(trap_to_kernel(number, a, b, c, d, e, f))
-                        : which == SYSCALL
-                            ? (__extension__(long (*)(long, ...)) found)(number, a, b, c, d, e, f)
-                            : (__extension__(int (*)(long, ...)) found)(a, b, c, d, e);
-    if (is_aside)
-        ebb_threads_come_back();
+/* Other calls leave no frame of ours on the stack, which a child of clone may share. */
+static ALWAYS_INLINE long pass_on(enum stand_in which, long number, long a, long b, long c, long d,
+                                  long e, long f) {
+    if (!ebb_make_way(number, a, b, c))
+        return call_next(which, number, a, b, c, d, e, f);
+    const long result = call_next(which, number, a, b, c, d, e, f);
+    ebb_threads_come_back();
     return result;
 }
 

@@ -52,7 +52,9 @@ int clock_gettime(clockid_t clock, struct timespec *now) {
     return (int)syscall(SYS_clock_gettime, clock, now);
 }
 
-CASE(static_tls_leaves_the_reclaimer_its_whole_stack) {
+CASE_WITH(static_tls_leaves_the_reclaimer_its_whole_stack, .variants = 2) {
+    if (variant)
+        setenv("GLIBC_TUNABLES", "glibc.rtld.optional_static_tls=900000", 1);
     start_with_options("background=on,decay=40ms");
     main_thread = pthread_self();
     wants_stack = true;
