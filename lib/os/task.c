@@ -88,7 +88,9 @@ void ebb_task_settle_in(const char *name) {
 
 bool ebb_task_leave_descriptors(void) {
     /* A sanitizer needs standard error for its reports. */
-    return !EBB_TSAN && !EBB_ASAN && !(ebb_is_filtered() && ebb_libc_predates_close_range()) &&
+    if (EBB_TSAN || EBB_ASAN)
+        return false;
+    return !(ebb_is_filtered() && ebb_libc_predates_close_range()) &&
            call(CALL_CLOSE_RANGE, 0, UINT32_MAX, UNSHARE_FIRST) == 0;
 }
 

@@ -91,7 +91,8 @@ void ebb_register_fork_handlers(void) {
         ebb_libc_at_fork(before_fork, after_fork_in_parent, after_fork_in_child);
 }
 
-#ifdef __GLIBC__
+/* A sanitizer registers its own before it can run code that it watches. */
+#if EBB_GLIBC && !EBB_TSAN && !EBB_ASAN
 
 /* The handlers that are registered first run nearest to the fork. Ours must, or a trim under
  * another's lock would wait for a fork that waits for that lock. A static program gets glibc's

@@ -11,6 +11,7 @@
 #include "os/thread.h"
 #include "pages/usage.h"
 #include "reclaim/reclaim.h"
+#include "reclaim/retention.h"
 
 /* With background=auto, a smaller heap is not worth a thread. */
 #define MIN_HEAP_BYTES (4 * MIB)
@@ -138,7 +139,7 @@ static void run(void) {
     ebb_reclaim_read_clock();
     set_stamp(&reclaimer.ended_at);
     /* What is free now would otherwise wait for the next call of a program that may make none. */
-    if (option_is_on(OPTION_DECAY))
+    if (ebb_retention_is_prompt())
         ebb_reclaim_settle();
 }
 

@@ -32,8 +32,7 @@ static void require_root(void) {
 
 static void start_reclaimer(void) {
     start_with_options("background=on,decay=40ms");
-    burst(8 * MIB);
-    REQUIRE_EQUAL(task_count(), 2);
+    await_reclaimer();
 }
 
 static bool keep_capabilities(uint32_t kept, bool by_libc) {
@@ -163,8 +162,7 @@ CASE(a_storm_of_changes_starts_the_reclaimer_once_a_second_at_most) {
 CASE_WITH(a_change_to_one_thread_leaves_none_of_ours_different, .variants = 4) {
     require_root();
     start_with_options("background=on,decay=60s");
-    burst(8 * MIB);
-    REQUIRE(reclaimer_exists());
+    await_reclaimer();
     if (variant == 0)
         REQUIRE(keep_capabilities(1 << CAP_KILL, false));
     else if (variant == 1)
@@ -191,7 +189,7 @@ CASE(the_reclaimer_is_gone_when_the_last_worker_is_joined) {
 /* Giving back every hole would take a purge for each. */
 CASE(the_last_join_does_not_wait_for_a_sweep) {
     enum { HOLES = 8192 };
-    start_with_options("decay=60s,huge_pages=off");
+    start_with_options("huge_pages=off");
     void **const blocks = map_scratch(2 * sizeof *blocks * HOLES);
     crew_start(1, use_the_heap_and_sleep);
     for (size_t i = 0; i < 2 * (size_t)HOLES; i++)

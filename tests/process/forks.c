@@ -1,6 +1,5 @@
 /* Calls that meet a fork in progress. The handlers here are registered before the heap's, so they
  * run while it holds its locks, as the steps of libc's own fork do. */
-#include <dlfcn.h>
 #include <errno.h>
 #include <malloc.h>
 #include <semaphore.h>
@@ -9,6 +8,7 @@
 #include <string.h>
 #include <unistd.h>
 
+#include "ahead.h"
 #include "blocks.h"
 #include "crew.h"
 #include "process.h"
@@ -30,16 +30,7 @@ extern bool rival_has_started;
 static void register_first(void) {
     /* That library has taken the heap's place at the head of the constructors. */
     REQUIRE(rival_has_started);
-#ifdef __GLIBC__
-    /* Past the heap, which would register its own first. Only libc's has a version. */
-    void *const on_x86 = dlvsym(RTLD_DEFAULT, "__register_atfork", "GLIBC_2.3.2");
-    int (*in_libc)(void (*)(void), void (*)(void), void (*)(void), void *) = NULL;
-    *(void **)&in_libc = on_x86 ? on_x86 : dlvsym(RTLD_DEFAULT, "__register_atfork", "GLIBC_2.17");
-    REQUIRE(*(void **)&in_libc != dlsym(RTLD_DEFAULT, "__register_atfork"));
-    REQUIRE(in_libc && in_libc(prepare, resume, resume, NULL) == 0);
-#else
-    pthread_atfork(prepare, resume, resume);
-#endif
+    at_fork_ahead_of_heap(prepare, resume, resume);
 }
 __attribute__((section(".preinit_array"), used)) static void (*const early)(void) = register_first;
 

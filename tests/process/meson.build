@@ -3,7 +3,10 @@ if not override
   subdir_done()
 endif
 
-process_locker = shared_library('locker', 'locker.c', c_args: feature_args, dependencies: faults_deps)
+process_locker = shared_library(
+  'locker', 'locker.c',
+  c_args: feature_args, dependencies: faults_deps, override_options: ['b_lundef=false'],
+)
 
 process_programs = {
   'confinement': {},

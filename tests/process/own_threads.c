@@ -1,6 +1,7 @@
 /* What the heap's own threads are given: a stack, cores and descriptors. Built with TLS_BYTES of
  * TLS. */
 #include <dirent.h>
+#include <errno.h>
 #include <sched.h>
 #include <stdatomic.h>
 #include <stdio.h>
@@ -12,6 +13,7 @@
 #include "blocks.h"
 #include "crew.h"
 #include "process.h"
+#include "tasks.h"
 
 static _Thread_local volatile char ballast[TLS_BYTES];
 static pthread_t main_thread;
@@ -76,27 +78,15 @@ CASE(exit_handlers_have_the_programs_files_on_any_thread) {
     leave_the_reclaimer_last(use_the_pipe);
 }
 
-static size_t threads_with_standard_error(void) {
-    DIR *const tasks = opendir("/proc/self/task");
-    size_t count = 0;
-    REQUIRE(tasks);
-    for (const struct dirent *task; (task = readdir(tasks));) {
-        char path[300], target[8];
-        snprintf(path, sizeof path, "/proc/self/task/%s/fd/2", task->d_name);
-        count += task->d_name[0] != '.' && readlink(path, target, sizeof target) > 0;
-    }
-    closedir(tasks);
-    return count;
-}
-
 CASE(the_reclaimer_holds_none_of_the_programs_files) {
     enum { CLOSE_RANGE = 436 };
     if (syscall(CLOSE_RANGE, ~0U, ~0U, 0) != 0 || !(ON_MUSL || GLIBC_IS_AT_LEAST(34)))
         skip_because("close_range is missing, or may not be tried under a filter");
     start_with_options("background=on");
-    burst(8 * MIB);
-    REQUIRE_EQUAL(task_count(), 2);
-    AWAIT_AT_MOST(threads_with_standard_error(), 1);
+    await_reclaimer();
+    char path[64], target[8];
+    snprintf(path, sizeof path, "/proc/self/task/%d/fd/2", thread_named("ebb-reclaimer"));
+    REQUIRE(readlink(path, target, sizeof target) < 0 && errno == ENOENT);
 }
 
 static cpu_set_t cpus_of_the_other_thread(void) {
