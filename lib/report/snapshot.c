@@ -1,8 +1,10 @@
+#include "os/confinement.h"
 #include "report/snapshot.h"
 
 #include "base/bits.h"
 #include "os/system.h"
 #include "os/task.h"
+#include "os/thread.h"
 #include "reclaim/reclaim.h"
 #include "report/binding.h"
 #include "report/profile.h"
@@ -27,7 +29,7 @@ void ebb_snapshot_heap(struct heap_snapshot *heap) {
 static struct process_snapshot look_at_process(uint64_t heap_bytes) {
     struct process_snapshot process = {UNKNOWN_FIGURE, UNKNOWN_FIGURE, UNKNOWN_FIGURE,
                                        ebb_binding_malloc_is_ours(), ebb_profiler_rate()};
-    if (option_is_on(OPTION_SANDBOX))
+    if (ebb_is_confined() && !ebb_thread_is_ours())
         return process;
     process.process_id = (uint64_t)ebb_task_process_id();
     const uint64_t resident = ebb_os_resident_memory();

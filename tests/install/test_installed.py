@@ -49,7 +49,7 @@ class Installed(Case):
     def test_shared_libraries_export_just_the_listed_symbols(self) -> None:
         self.assertEqual(defined_symbols(self.libdir / "libebbmalloc.so"),
                          listed_symbols("ebbmalloc.txt", "libc.txt", "cxx.txt", "credentials.txt",
-                                        "compat.txt"))
+                                        "stand_ins.txt", "compat.txt"))
         self.assertEqual(defined_symbols(self.libdir / "libebbzone.so"),
                          listed_symbols("ebbzone.txt"))
 
@@ -59,7 +59,8 @@ class Installed(Case):
         self.assertEqual(len(set(re.findall(r"(?m)^(\w+) . _Z[nd]", table))), 20)
 
     def test_static_libraries_keep_to_their_prefix(self) -> None:
-        for name, others in (("ebbmalloc", listed_symbols("libc.txt", "compat.txt")),
+        for name, others in (("ebbmalloc", listed_symbols("libc.txt", "stand_ins.txt",
+                                                          "compat.txt")),
                              ("ebbzone", set())):
             symbols = defined_symbols(self.libdir / f"lib{name}.a")
             self.assertEqual({symbol for symbol in symbols if not symbol.startswith("ebb_")},

@@ -7,6 +7,7 @@
 #include <sys/prctl.h>
 #include <sys/syscall.h>
 
+#include "../../lib/os/trap.h"
 #include "scenario.h"
 
 /* From Linux 5.4, 5.14 and 6.1. Older C libraries lack the names. */
@@ -14,7 +15,7 @@
 #define ADVICE_POPULATE_WRITE 23
 #define ADVICE_COLLAPSE 25
 
-/* Other calls are allowed. */
+/* Other calls are allowed. It stands for the kernel, so the heap is not told. */
 static inline void filter_advice(uint32_t advice, uint32_t if_that, uint32_t if_other) {
     struct sock_filter code[] = {
         BPF_STMT(BPF_LD | BPF_W | BPF_ABS, offsetof(struct seccomp_data, nr)),
@@ -25,8 +26,9 @@ static inline void filter_advice(uint32_t advice, uint32_t if_that, uint32_t if_
         BPF_STMT(BPF_RET | BPF_K, if_that),
         BPF_STMT(BPF_RET | BPF_K, if_other)};
     skip_if_emulated("the emulator installs no filters");
-    if (prctl(PR_SET_NO_NEW_PRIVS, 1, 0, 0, 0) != 0 ||
-        prctl(PR_SET_SECCOMP, SECCOMP_MODE_FILTER, &(struct sock_fprog){COUNT_OF(code), code}) != 0)
+    if (trap_to_kernel(SYS_prctl, PR_SET_NO_NEW_PRIVS, 1, 0, 0, 0, 0) != 0 ||
+        trap_to_kernel(SYS_prctl, PR_SET_SECCOMP, SECCOMP_MODE_FILTER,
+                       (long)&(struct sock_fprog){COUNT_OF(code), code}, 0, 0, 0) != 0)
         skip_because("no filter can be installed");
 }
 

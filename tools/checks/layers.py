@@ -38,6 +38,9 @@ def examine(objects: Mapping[Path, Path]) -> Outcome:
         if not listing.ok:
             return listing
         for name, kind, *_ in map(str.split, listing.output.splitlines()):
+            # The heap's own calls pass straight through its stand-ins for these two of libc's.
+            if name in ("syscall", "__register_atfork"):
+                continue
             if kind not in ("U", "w", "v"):
                 homes[name] = source
             # A report names malloc weakly, only to see whose it is.
