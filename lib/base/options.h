@@ -26,6 +26,8 @@ enum option {
     OPTION_PROFILE_INTERVAL, /* milliseconds between profiles, or OPTION_OFF */
     OPTION_PROFILE_PEAK,     /* 1 to write a profile at each new peak, or OPTION_OFF */
     OPTION_PROFILE_SIGNAL,   /* a signal's number, or OPTION_OFF */
+    OPTION_GUARD,            /* one block in so many, OPTION_AUTO for `on`, or OPTION_OFF */
+    OPTION_FILL,             /* 1 or OPTION_OFF */
     OPTION_COUNT
 };
 
@@ -33,10 +35,8 @@ enum option {
 #define OPTION_AUTO (UINT64_MAX - 1)
 #define OPTION_STRICT 2
 #define MAX_SHARDS 128
-/* With a socket's own name, this fills the 108 bytes of its address. */
-#define MAX_CONTROL_DIRECTORY_BYTES 75
-/* Room for what ebb_options_describe puts. */
-#define OPTIONS_TEXT_BYTES 768
+#define MAX_CONTROL_DIRECTORY_BYTES 75 /* with a socket's name, the 108 bytes of its address */
+#define OPTIONS_TEXT_BYTES 768         /* room for what ebb_options_describe puts */
 
 extern INTERNAL _Atomic uint64_t ebb_options[OPTION_COUNT];
 
@@ -53,7 +53,16 @@ static inline bool option_is_on(enum option which) {
  * it is called only for those, and 0 means unknown. The caller holds the RANK_OPTIONS lock. */
 bool ebb_options_parse(const char *text, uint64_t (*memory_bytes)(void));
 
-/* Shows `see` each setting that ebb_options_parse would apply, and changes and prints nothing. */
+struct heap_options {
+    uint64_t limit; /* bytes, or OPTION_OFF */
+    bool dump;
+};
+
+/* The same for a named heap. It changes only the fields that the text names, and needs no lock. */
+bool ebb_heap_options_parse(const char *text, uint64_t (*memory_bytes)(void),
+                            struct heap_options *options);
+
+/* Shows `see` each setting that ebb_options_parse may apply, and changes and prints nothing. */
 struct reading;
 void ebb_options_preview(const char *text, uint64_t (*memory_bytes)(void),
                          void (*see)(const struct reading *reading, void *context), void *context);

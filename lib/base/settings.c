@@ -2,235 +2,132 @@
 
 #include <string.h>
 
-#include "base/bits.h"
+#include "base/values.h"
 
-/* ASCII's, and the curly ones that word processors make of them. */
-static const struct {
-    char opener[4];
-    char closer[4];
-} quotes[] = {
-    {"\"", "\""},
-    {"'", "'"},
-    {"\xe2\x80\x9c", "\xe2\x80\x9d"},
-    {"\xe2\x80\x98", "\xe2\x80\x99"},
-};
+/* With the no-break and invisible spaces of web pages, and the byte-order mark. */
+static const char blanks[] = " |\t|\xa0|\u00a0|\u2007|\u2009|\u200b|\u202f|\ufeff";
+/* Files of variables and YAML leave these around whole settings, and word processors curl them. */
+static const char quotes[] = "\"|'|\u2018|\u2019|\u201c|\u201d";
 
-static bool starts_with_any(struct span span, const char *letters) {
-    return span_length(span) > 0 && strchr(letters, *span.start);
+static int lower(char letter) {
+    return letter >= 'A' && letter <= 'Z' ? letter - 'A' + 'a' : letter;
 }
 
-/* Stops at the end of the line. */
-static struct span after_blanks(struct span span) {
-    while (!starts_with_any(span, "\r\n") && ebb_span_take_blank(&span))
+bool ebb_span_take(struct span *span, const char *words) {
+    const char *longest = NULL;
+    do {
+        const char *at = span->start;
+        for (; *words && *words != '|'; words++) {
+            if (at && at < span->end &&
+                (lower(*at) == lower(*words) || (*at == '-' && *words == '_')))
+                at++;
+            else if (*words != '_')
+                at = NULL;
+        }
+        if (at && (!longest || at > longest))
+            longest = at;
+    } while (*words++);
+    span->start = longest ? longest : span->start;
+    return longest != NULL;
+}
+
+bool ebb_span_is(struct span span, const char *words) {
+    return ebb_span_take(&span, words) && span.start == span.end;
+}
+
+bool ebb_span_take_blanks(struct span *span) {
+    const char *const start = span->start;
+    while (ebb_span_take(span, blanks))
         continue;
-    return span;
+    return span->start > start;
 }
 
-static bool is_at_blank(struct span span) {
-    return after_blanks(span).start != span.start;
+/* Drops blanks and quotes, and returns whether there was a blank. */
+static bool take_gap(struct span *span) {
+    bool has_blank = ebb_span_take_blanks(span);
+    while (ebb_span_take(span, quotes))
+        has_blank |= ebb_span_take_blanks(span);
+    return has_blank;
 }
 
-/* Returns the quote that closes it, or NULL. */
-static const char *take_opener(struct span *span) {
-    for (size_t i = 0; i < COUNT_OF(quotes); i++)
-        if (ebb_span_take(span, quotes[i].opener))
-            return quotes[i].closer;
-    return NULL;
+/* Takes a name with its sign, if it has one, and notes its index. Returns whether it has. */
+static bool take_name(struct span *list, const struct rule *rules, size_t *index) {
+    struct span name = {list->start, list->start};
+    while ((lower(*name.end) >= 'a' && lower(*name.end) <= 'z') || *name.end == '_' ||
+           *name.end == '-')
+        name.end++;
+    for (*index = 0; rules[*index].name && !ebb_span_is(name, rules[*index].name);)
+        ++*index;
+    struct span rest = {name.end, list->end};
+    ebb_span_take_blanks(&rest);
+    const bool has_sign = name.end > name.start && ebb_span_take(&rest, "=|:");
+    list->start = has_sign ? rest.start : name.end;
+    return has_sign;
 }
 
-static bool is_at_closer(const struct setting_list *list, struct span span) {
-    return list->closer && ebb_span_take(&span, list->closer) &&
-           (span_length(span) == 0 || starts_with_any(span, ",;#\r\n") || is_at_blank(span));
+/* No name starts with a digit, and a cut in 1,5G would apply a value that nobody meant. */
+static bool is_at_end(struct span rest, bool after_digit) {
+    if (!after_digit || !ebb_span_take(&rest, ","))
+        return strchr(",;#\r\n", *rest.start) != NULL;
+    ebb_span_take_blanks(&rest);
+    return !is_at_digit(rest);
 }
 
-static bool is_at_end(const struct setting_list *list, struct span span) {
-    return span_length(span) == 0 || starts_with_any(span, ",;#\r\n") || is_at_closer(list, span);
-}
-
-/* Takes the longest known name that is a whole word, and returns its index. */
-static size_t take_name(const struct setting_list *list, struct span *span) {
-    const struct span all = *span;
-    size_t found = UNKNOWN_NAME;
-    for (size_t index = 0; list->name_at(index).word; index++) {
-        struct span rest = all;
-        if (ebb_span_take(&rest, list->name_at(index).word) && rest.start > span->start &&
-            (is_at_end(list, rest) || is_at_blank(rest) || starts_with_any(rest, "=:"))) {
-            found = index;
-            *span = rest;
-        }
-    }
-    return found;
-}
-
-/* Whether a known name comes next, with a sign, or with nothing that could be its value. */
-static bool is_at_known_setting(const struct setting_list *list, struct span span) {
-    if (take_name(list, &span) == UNKNOWN_NAME)
-        return false;
-    span = after_blanks(span);
-    return is_at_end(list, span) || starts_with_any(span, "=:") ||
-           take_name(list, &span) != UNKNOWN_NAME;
-}
-
-static bool is_at_any_setting(const struct setting_list *list, struct span span) {
-    struct span rest = span;
-    if (take_name(list, &rest) != UNKNOWN_NAME)
-        return true;
-    while (span_length(rest) > 0 && (is_letter(*rest.start) || starts_with_any(rest, "_-")))
-        rest.start++;
-    return rest.start > span.start && starts_with_any(rest, "=:");
-}
-
-/* No name starts with a digit, so the comma in 1,5G or 1,024 belongs to the number. Cutting
- * there would apply a value that nobody meant. */
-static bool is_comma_in_number(char last, struct span rest) {
-    if (!is_digit(last) || !ebb_span_take(&rest, ","))
-        return false;
-    while (ebb_span_take_blank(&rest))
-        continue;
-    return span_length(rest) > 0 && is_digit(*rest.start);
-}
-
-/* Whether a file name ends before `rest`, from which any blanks have been taken. A name that has
- * its extension is complete, so `a.pb stats` is two settings, and `my stats` one name. */
-static bool ends_path(const struct setting_list *list, struct span rest, bool after_blank,
-                      bool has_extension) {
-    if (ebb_span_take(&rest, ";")) {
-        rest = after_blanks(rest);
-        return is_at_end(list, rest) || is_at_known_setting(list, rest) ||
-               (has_extension && take_opener(&rest));
-    }
-    if (ebb_span_take(&rest, "#"))
-        return after_blank && (has_extension || is_at_blank(rest) || is_at_end(list, rest));
-    if (is_at_end(list, rest))
-        return true;
-    if (!after_blank || !is_at_known_setting(list, rest))
-        return false;
-    take_name(list, &rest);
-    return has_extension || starts_with_any(after_blanks(rest), "=:");
-}
-
-/* Takes text without quotes, up to where the setting ends, and returns it without its blanks. */
-static struct span take_plain(struct setting_list *list, bool is_path) {
-    const char *const start = after_blanks(list->rest).start;
-    bool has_extension = false;
-    for (char last = '\0';;) {
-        const struct span next = after_blanks(list->rest);
-        const bool after_blank = next.start != list->rest.start;
-        bool ends = is_at_end(list, next);
-        /* The first word of a value is never the next setting. */
-        if (is_path)
-            ends = last ? ends_path(list, next, after_blank, has_extension)
-                        : ends && (!starts_with_any(next, "#") || after_blank);
-        else if (last && after_blank)
-            ends = ends || is_at_any_setting(list, next);
-        if (ends && !is_comma_in_number(last, next))
-            return (struct span){start, last ? list->rest.start : start};
-        has_extension = *next.start != '/' && (has_extension || (last && *next.start == '.'));
-        last = *next.start;
-        list->rest = next;
-        ebb_span_step(&list->rest);
+/* Takes the rest of the setting, less the gap at its end. A blank ends it only before another
+ * setting, so that `512 mb` is one value, and `background off` is refused and doesn't mean on. */
+static struct span take_plain(struct span *list, const struct rule *rules, bool may_part,
+                              bool *is_odd) {
+    struct span text = {list->start, list->start};
+    for (bool after_digit = false;;) {
+        const bool after_blank = take_gap(list);
+        struct span next = *list;
+        size_t index = 0;
+        *is_odd |= !after_blank && *list->start == '#';
+        if (is_at_end(*list, after_digit) ||
+            (after_blank && may_part &&
+             (take_name(&next, rules, &index) ||
+              (rules[index].name && (take_gap(&next) || is_at_end(next, false))))))
+            return text;
+        *is_odd |= after_blank || *list->start == ',' || *list->start == '=';
+        after_digit = is_at_digit(*list);
+        /* A letter in UTF-8 is taken whole, since its last byte can look like a blank. */
+        const bool leads = (uint8_t)*list->start++ >= 0xc0;
+        while (leads && ((uint8_t)*list->start & 0xc0) == 0x80)
+            list->start++;
+        text.end = list->start;
     }
 }
 
-static void take_quoted(struct setting_list *list, const char *closer, struct setting *setting) {
-    struct span *const rest = &list->rest;
-    setting->quoted = true;
-    setting->escaped = *closer == '"';
-    setting->value = (struct span){rest->start, rest->start};
-    while (!ebb_span_take(rest, closer)) {
-        if (span_length(*rest) == 0) {
-            setting->misquoted = true;
-            return;
-        }
-        rest->start += setting->escaped && *rest->start == '\\' && span_length(*rest) > 1 ? 2 : 1;
-        setting->value.end = rest->start;
-    }
-    if (!is_at_blank(*rest) || !is_at_any_setting(list, after_blanks(*rest)))
-        setting->misquoted = span_length(take_plain(list, false)) > 0;
+/* Returns whether the closing quote came. */
+static bool take_quoted(struct span *list, struct setting *setting) {
+    setting->quote = *list->start++;
+    const char *at = list->start;
+    while (*at && *at != setting->quote)
+        at += setting->quote == '"' && *at == '\\' && at[1] ? 2 : 1;
+    setting->value = (struct span){list->start, at};
+    list->start = *at ? at + 1 : at;
+    return *at != '\0';
 }
 
-static void take_value(struct setting_list *list, struct setting *setting) {
-    struct span rest = after_blanks(list->rest);
-    setting->has_sign = ebb_span_take(&rest, "=") || ebb_span_take(&rest, ":");
-    setting->has_value =
-        setting->has_sign || !(is_at_end(list, rest) || is_at_any_setting(list, rest));
-    if (!setting->has_value)
-        return;
-    list->rest = rest;
-    rest = after_blanks(rest);
-    const char *const closer = take_opener(&rest);
-    if (closer) {
-        list->rest = rest;
-        take_quoted(list, closer, setting);
-    } else {
-        setting->value = take_plain(list, setting->index != UNKNOWN_NAME &&
-                                              list->name_at(setting->index).takes_path);
-    }
-}
-
-/* Files of variables and lists in YAML or JSON leave quotes around whole settings. */
-static bool take_group_quote(struct setting_list *list) {
-    struct span rest = list->rest;
-    if (list->closer) {
-        if (!ebb_span_take(&rest, list->closer))
-            return false;
-        list->closer = NULL;
-    } else {
-        const char *const closer = take_opener(&rest);
-        if (!closer || !memmem(rest.start, span_length(rest), closer, strlen(closer)))
-            return false;
-        list->closer = closer;
-    }
-    list->rest = rest;
-    return true;
-}
-
-static void skip_to_setting(struct setting_list *list) {
-    struct span *const rest = &list->rest;
-    for (;;) {
-        if (starts_with_any(*rest, "#")) {
-            while (span_length(*rest) > 0 && !starts_with_any(*rest, "\r\n"))
-                rest->start++;
-        } else if (starts_with_any(*rest, ",;")) {
-            rest->start++;
-        } else if (!ebb_span_take_blank(rest) && !take_group_quote(list)) {
-            return;
-        }
-    }
-}
-
-bool ebb_settings_next(struct setting_list *list, struct setting *setting) {
-    struct span *const rest = &list->rest;
-    skip_to_setting(list);
-    if (span_length(*rest) == 0)
-        return false;
-    const char *const start = rest->start;
-    const size_t index = take_name(list, rest);
-    /* An unknown name takes its blanks along, lest `hard limit=1G` set the limit. */
-    while (index == UNKNOWN_NAME && !is_at_end(list, *rest) && !starts_with_any(*rest, "=:"))
-        ebb_span_step(rest);
-    *setting = (struct setting){.name = ebb_span_trim((struct span){start, rest->start}),
-                                .index = index,
-                                .value = {start, start}};
-    take_value(list, setting);
-    setting->whole = ebb_span_trim((struct span){start, rest->start});
-    return true;
-}
-
-static size_t unescape(const struct setting *setting, char *buffer) {
-    size_t length = 0;
-    for (const char *at = setting->value.start; at < setting->value.end; at++, length++) {
-        if (setting->escaped && *at == '\\' && at + 1 < setting->value.end)
-            at++;
-        if (buffer)
-            buffer[length] = *at;
-    }
-    return length;
-}
-
-bool ebb_setting_copy_value(const struct setting *setting, char *buffer, size_t capacity) {
-    if (unescape(setting, NULL) >= capacity)
-        return false;
-    buffer[unescape(setting, buffer)] = '\0';
-    return true;
+bool ebb_settings_next(struct span *list, const struct rule *rules, struct setting *setting) {
+    static const char on[] = "on";
+    for (take_gap(list); *list->start && is_at_end(*list, false); take_gap(list))
+        list->start += *list->start == '#' ? strcspn(list->start, "\r\n") : 1;
+    *setting = (struct setting){.whole = *list, .value = {on, on + strlen(on)}};
+    const bool has_sign = take_name(list, rules, &setting->index);
+    if (has_sign)
+        ebb_span_take_blanks(list);
+    const bool is_quoted = has_sign && (*list->start == '"' || *list->start == '\'');
+    const bool is_closed = !is_quoted || take_quoted(list, setting);
+    if (has_sign && !is_quoted)
+        take_gap(list);
+    /* An unknown word takes what follows it along, lest `soft limit=1G` set the limit. */
+    const bool may_part = has_sign || rules[setting->index].name;
+    const struct span plain = take_plain(list, rules, may_part, &setting->needs_quotes);
+    if (has_sign && !is_quoted)
+        setting->value = plain;
+    else if (plain.start < plain.end || !is_closed)
+        setting->flaw = is_quoted ? "quotes must enclose the whole value" : "a value follows =";
+    setting->whole.end = plain.end;
+    return setting->whole.start < setting->whole.end;
 }

@@ -1,45 +1,35 @@
-/* Cuts "name=value,..." into settings.
- *
- * Commas and line ends always part settings. Semicolons and blanks do too, and # starts a comment,
- * but all three may also stand in a file name without quotes. There they count only where what
- * follows is plainly no part of the name, so the cutting has to know the options' names.
- */
+/* Cuts "name=value,..." into settings, by ASCII's rules: the locale may not be set up yet. */
 #ifndef EBB_BASE_SETTINGS_H
 #define EBB_BASE_SETTINGS_H
 
-#include "base/words.h"
+#include "base/build.h"
 
-/* One of the names that a list may hold. */
-struct name {
-    const char *word; /* NULL past the last */
-    bool takes_path;
+/* A piece of a longer text, which has a NUL somewhere at or beyond `end`. */
+struct span {
+    const char *start, *end;
 };
-
-struct setting_list {
-    struct span rest;
-    struct name (*name_at)(size_t index);
-    const char *closer; /* the quote that will end a group of whole settings, or NULL */
-};
-
-#define UNKNOWN_NAME SIZE_MAX
 
 struct setting {
     struct span whole; /* as typed, for messages */
-    struct span name;
-    size_t index;      /* of the name, or UNKNOWN_NAME */
-    struct span value; /* without its quotes, but with its backslashes */
-    bool has_value;
-    bool has_sign; /* an equals sign or a colon stands before the value */
-    bool quoted;
-    bool escaped;   /* the quotes are those in which a backslash escapes */
-    bool misquoted; /* the closing quote is missing, or text follows it */
+    size_t index;      /* of its rule; past the last one for an unknown name */
+    struct span value; /* without its quotes, but with its backslashes; "on" for a name alone */
+    char quote;        /* the one around the value, or 0 */
+    bool needs_quotes; /* if the value is a path */
+    const char *flaw;  /* what is wrong whatever the option takes, or NULL */
 };
 
-/* Takes the next setting off the list. False if there is none. */
-bool ebb_settings_next(struct setting_list *list, struct setting *setting);
+static inline bool is_at_digit(struct span span) {
+    return span.start < span.end && *span.start >= '0' && *span.start <= '9';
+}
 
-/* Stores the value with its escapes resolved, and a NUL. If that takes more than `capacity`
- * bytes, stores nothing and returns false. */
-bool ebb_setting_copy_value(const struct setting *setting, char *buffer, size_t capacity);
+/* Drops the longest of `words`, which are parted by |, that the span starts with. Case is
+ * ignored, and an underscore may be typed as a dash or left out. */
+bool ebb_span_take(struct span *span, const char *words);
+bool ebb_span_is(struct span span, const char *words);
+bool ebb_span_take_blanks(struct span *span);
+
+/* Takes the next setting off the list, or returns false. `rules` end with one that has no name. */
+struct rule;
+bool ebb_settings_next(struct span *list, const struct rule *rules, struct setting *setting);
 
 #endif

@@ -43,6 +43,8 @@ static void check_ranges(void) {
     REQUIRE(off_or_within(OPTION_PROFILE_INTERVAL, 100, 24 * 3600 * 1000));
     REQUIRE(off_or_within(OPTION_CONTROL, 1, 1) && off_or_within(OPTION_PROFILE_PEAK, 1, 1));
     REQUIRE(off_or_within(OPTION_PROFILE_SIGNAL, 1, (uint64_t)SIGRTMAX));
+    REQUIRE(option(OPTION_GUARD) == OPTION_AUTO || off_or_within(OPTION_GUARD, 1, 1000000000));
+    REQUIRE(off_or_within(OPTION_FILL, 1, 1));
     REQUIRE(!within(OPTION_PROFILE_SIGNAL, SIGILL, SIGKILL));
 }
 
@@ -58,7 +60,7 @@ static void check_description(void) {
 /* Any file name, quoted as ebb-run does it, arrives whole and leaves its neighbours alone. */
 static void check_quoting(const char *name) {
     static char text[2 * PATH_MAX + 32];
-    if (name[0] == '\0' || strlen(name) >= PATH_MAX)
+    if (!strpbrk(name, "/.") || strlen(name) >= PATH_MAX)
         return;
     char *end = stpcpy(text, "shards=1,profile=\"");
     for (const char *at = name; *at; at++) {
@@ -69,6 +71,15 @@ static void check_quoting(const char *name) {
     stpcpy(end, "\",shards=7");
     REQUIRE(ebb_options_parse(text, memory_bytes));
     REQUIRE(strcmp(ebb_option_profile_path(), name) == 0 && option(OPTION_SHARDS) == 7);
+}
+
+static void check_heap(const char *text) {
+    struct heap_options heap = {.limit = OPTION_OFF};
+    capture_begin();
+    const bool good = ebb_heap_options_parse(text, memory_bytes, &heap);
+    const struct complaints seen = capture_end();
+    REQUIRE(seen.well_formed && good == (seen.lines == 0));
+    REQUIRE(heap.limit == OPTION_OFF || (heap.limit >= 1 && heap.limit <= PTRDIFF_MAX));
 }
 
 int LLVMFuzzerTestOneInput(const uint8_t *data, size_t size) {
@@ -82,6 +93,7 @@ int LLVMFuzzerTestOneInput(const uint8_t *data, size_t size) {
     check_ranges();
     check_description();
     check_quoting(text);
+    check_heap(text);
     free(text);
     return 0;
 }

@@ -76,7 +76,7 @@ static void defaults_are_the_documented_ones(void **state) {
     parse(
         "decay=1s,background=auto,limit=off,soft_limit=auto,huge_pages=on,free_tags=on,shards=auto,"
         "sandbox=off,stats=off,control=off,profile=off,profile_rate=512K,profile_interval=off,"
-        "profile_peak=off,profile_signal=off",
+        "profile_peak=off,profile_signal=off,guard=off,fill=off",
         0);
     for (enum option which = 0; which < OPTION_COUNT; which++)
         assert_int_equal(option(which), defaults[which]);
@@ -95,14 +95,14 @@ static void sizes_are_binary_in_every_spelling(void **state) {
         {"limit=.5G", OPTION_LIMIT, 512 * MIB},
         {"limit=1.5g", OPTION_LIMIT, 1536 * MIB},
         {"limit=0.1T", OPTION_LIMIT, 109951162777},
-        {"limit=0.99999999999999999999999G", OPTION_LIMIT, GIB - 1},
+        {"limit=9223372036854775807", OPTION_LIMIT, PTRDIFF_MAX},
         {"limit=4M", OPTION_LIMIT, 4 * MIB},
         {"limit=80%", OPTION_LIMIT, 800 * MIB},
         {"limit=100%", OPTION_LIMIT, 1000 * MIB},
         {"soft-limit=12.5 %", OPTION_SOFT_LIMIT, 125 * MIB},
         {"soft_limit=None", OPTION_SOFT_LIMIT, OPTION_OFF},
         {"profile_rate=1", OPTION_PROFILE_RATE, 1},
-        {"profile rate=64kB", OPTION_PROFILE_RATE, 64 * KIB},
+        {"profilerate=64kB", OPTION_PROFILE_RATE, 64 * KIB},
     };
     expect_values(examples, COUNT_OF(examples));
 }
@@ -121,6 +121,13 @@ static void times_words_and_signals_are_read_as_typed(void **state) {
         {"Huge-Pages=no", OPTION_HUGE_PAGES, OPTION_OFF},
         {"sandbox=yes", OPTION_SANDBOX, 1},
         {"sandbox", OPTION_SANDBOX, 1},
+        {"guard", OPTION_GUARD, OPTION_AUTO},
+        {"guard=on", OPTION_GUARD, OPTION_AUTO},
+        {"guard=1", OPTION_GUARD, 1},
+        {"guard=5_000", OPTION_GUARD, 5000},
+        {"guard=0", OPTION_GUARD, OPTION_OFF},
+        {"fill=1", OPTION_FILL, 1},
+        {"profile_interval=0", OPTION_PROFILE_INTERVAL, OPTION_OFF},
         {"shards=1", OPTION_SHARDS, 1},
         {"shards=128", OPTION_SHARDS, MAX_SHARDS},
         {"stats=on", OPTION_STATS, EBB_STATS_TEXT},
@@ -159,13 +166,11 @@ static void numbers_and_names_may_come_from_other_programs(void **state) {
     static const struct example examples[] = {
         {"limit:512M", OPTION_LIMIT, 512 * MIB},
         {"limit: 512M", OPTION_LIMIT, 512 * MIB},
-        {"limit 512M", OPTION_LIMIT, 512 * MIB},
         {"limit='512M'", OPTION_LIMIT, 512 * MIB},
         {"limit=1e9", OPTION_LIMIT, 1000000000},
         {"limit=5.36870912e+08", OPTION_LIMIT, 512 * MIB},
         {"limit=536870912.0", OPTION_LIMIT, 512 * MIB},
         {"limit=536_870_912", OPTION_LIMIT, 512 * MIB},
-        {"limit=5E-1G", OPTION_LIMIT, 512 * MIB},
         {"limit" NBSP "=" NBSP "512" NBSP "M" NBSP, OPTION_LIMIT, 512 * MIB},
         {"limit=infinity", OPTION_LIMIT, OPTION_OFF},
         {"decay=-1", OPTION_DECAY, OPTION_OFF},
@@ -173,7 +178,6 @@ static void numbers_and_names_may_come_from_other_programs(void **state) {
         {"decay=1h 1 min 1.5s", OPTION_DECAY, 3661500},
         {"hugepages=off", OPTION_HUGE_PAGES, OPTION_OFF},
         {"softLimit=1G", OPTION_SOFT_LIMIT, GIB},
-        {"background off", OPTION_BACKGROUND, OPTION_OFF},
         {"profile_interval=5min", OPTION_PROFILE_INTERVAL, 300000},
         {"profile_peak", OPTION_PROFILE_PEAK, 1},
         {"control", OPTION_CONTROL, 1},
@@ -210,11 +214,10 @@ static void settings_are_parted_as_people_part_them(void **state) {
     }
 }
 
-static void odd_file_names_need_no_quotes(void **state) {
+static void most_file_names_need_no_quotes(void **state) {
     (void)state;
     static const char *const names[] = {
-        "my stats",     "run #2.pb", "a#b.pb", "#a",           "a;b.pb",  "12:30.pb",
-        "a.b stats.pb", "it's.pb",   "stats",  "voil\xc3\xa0", "./limit", "v1.0/my stats",
+        "12:30.pb", "it's.pb", "stats.pb", "./voil\xc3\xa0", "./limit", "heap/%p",
     };
     for (size_t i = 0; i < COUNT_OF(names); i++) {
         char text[64];
@@ -224,11 +227,36 @@ static void odd_file_names_need_no_quotes(void **state) {
     }
 }
 
+static void a_heap_has_options_of_its_own(void **state) {
+    (void)state;
+    struct heap_options heap = {.limit = OPTION_OFF, .dump = true};
+    assert_true(ebb_heap_options_parse(NULL, memory_bytes, &heap));
+    assert_true(ebb_heap_options_parse("Limit: 1", memory_bytes, &heap));
+    assert_true(heap.limit == 1 && heap.dump);
+    assert_true(ebb_heap_options_parse("limit=10% dump=off", memory_bytes, &heap));
+    assert_true(heap.limit == 100 * MIB && !heap.dump);
+    capture_begin();
+    const bool good = ebb_heap_options_parse("limit=0,decay=0,dump", memory_bytes, &heap);
+    const struct complaints seen = capture_end();
+    assert_true(!good && seen.lines == 2 && heap.limit == 100 * MIB && heap.dump);
+    assert_non_null(strstr(seen.text, "'limit=0': limit takes a size from 1"));
+    assert_non_null(strstr(seen.text, "'decay=0': the options are limit, dump\n"));
+    assert_true(ebb_heap_options_parse("limit=off", memory_bytes, &heap));
+    assert_true(heap.limit == OPTION_OFF && heap.dump);
+    for (enum option which = 0; which < OPTION_COUNT; which++)
+        assert_int_equal(option(which), defaults[which]);
+}
+
 static void a_refusal_names_its_cause(void **state) {
     (void)state;
     assert_non_null(strstr(parse("limit=1,5G", 1), "a comma in a number"));
     assert_non_null(strstr(parse("profile_rate=1.024", 1), "that point may group digits"));
-    assert_non_null(strstr(parse("dirty_decay_ms:5000", 1), "here decay takes a time"));
+    assert_non_null(strstr(parse("control=of", 1), "a path needs a / or a ."));
+    assert_non_null(strstr(parse("profile=flase,decay=1.5s", 1), "a path needs a / or a ."));
+    assert_non_null(strstr(parse("profile=/tmp/my heap.pb", 1), "needs quotes"));
+    assert_non_null(strstr(parse("profile=/tmp/a#b.pb", 1), "needs quotes"));
+    assert_non_null(strstr(parse("profile=\"a.pb", 1), "quotes must enclose"));
+    assert_non_null(strstr(parse("background off", 1), "a value follows ="));
     assert_non_null(strstr(parse("shards=2 colour=red", 1), "'colour=red'"));
     assert_non_null(strstr(parse("\xff\xfelimit=1G", 1), "UTF-16"));
     char text[128];
@@ -240,8 +268,8 @@ static void the_description_reads_back_as_the_same_settings(void **state) {
     (void)state;
     static const char typed[] =
         "decay=250ms,background=on,limit=1536M,soft_limit=5000001,huge_pages=off,free_tags=off,"
-        "shards=3,sandbox=off,stats=json,control=\"/run/a\",profile=\"a,\\\"b\",profile_rate=1T,"
-        "profile_interval=90s,profile_peak=on,profile_signal=12";
+        "shards=3,sandbox=off,stats=json,control=\"/run/a\",profile=\"a.,\\\"b\",profile_rate=1T,"
+        "profile_interval=90s,profile_peak=on,profile_signal=12,guard=on,fill=on";
     char buffer[OPTIONS_TEXT_BYTES];
     struct text text = text_to_buffer(buffer, sizeof buffer);
     parse(typed, 0);
@@ -271,17 +299,20 @@ static void what_is_ambiguous_is_refused(void **state) {
         "decay=1m30",
         "limit=1G512M",
         "limit=1G 2G",
-        "hard limit=1G",
+        "soft limit=1G",
+        "limit 1G",
+        "=1G",
+        "profile=\"heap\"",
+        "profile=a.b=c",
         "background maybe",
         "limit=",
         "profile=on",
         "profile",
         "profile=",
-        "profile=a b=c",
         "profile every 5s",
         "control=",
         "profile='a b",
-        "profile=heap1,2",
+        "profile=heap.1,2",
         "profile=\"a",
         "profile=\"a\"b",
     };
@@ -308,6 +339,9 @@ static void what_is_out_of_range_is_refused(void **state) {
         "shards=0",
         "limit=18446744074709551616",
         "shards=129",
+        "guard=2e9",
+        "guard=auto",
+        "fill=2",
         "shards=2.5",
         "stats=xml",
         "profile_rate=0",
@@ -330,7 +364,7 @@ static void a_bad_setting_says_what_is_allowed_and_the_rest_apply(void **state) 
     (void)state;
     const char *const said = parse("shards=2,colour=red,limit=1G,limit=lots,decay=3s", 2);
     assert_non_null(strstr(said, "'colour=red': the options are decay, background, limit"));
-    assert_non_null(strstr(said, "profile_signal\n"));
+    assert_non_null(strstr(said, "guard, fill\n"));
     assert_non_null(strstr(said, "'limit=lots': limit takes a size"));
     assert_int_equal(option(OPTION_SHARDS), 2);
     assert_int_equal(option(OPTION_LIMIT), GIB);
@@ -347,15 +381,15 @@ static void a_share_of_unknown_memory_is_refused(void **state) {
 
 static void file_names_arrive_whole(void **state) {
     (void)state;
-    parse("PROFILE = /Tmp/My Heap-%p.PB ,shards=2", 0);
-    assert_string_equal(ebb_option_profile_path(), "/Tmp/My Heap-%p.PB");
-    parse("profile=\" a,b=\\\"c\\\\ \",shards=3", 0);
-    assert_string_equal(ebb_option_profile_path(), " a,b=\"c\\ ");
+    parse("PROFILE = /Tmp/Heap-%p.PB ,shards=2", 0);
+    assert_string_equal(ebb_option_profile_path(), "/Tmp/Heap-%p.PB");
+    parse("profile=\" a.;#,b=\\\"c\\\\ \",shards=3", 0);
+    assert_string_equal(ebb_option_profile_path(), " a.;#,b=\"c\\ ");
     assert_int_equal(option(OPTION_SHARDS), 3);
-    parse("profile=a\\b", 0);
-    assert_string_equal(ebb_option_profile_path(), "a\\b");
-    parse("profile=\"off\"", 0);
-    assert_string_equal(ebb_option_profile_path(), "off");
+    parse("profile=./a\\b", 0);
+    assert_string_equal(ebb_option_profile_path(), "./a\\b");
+    parse("profile='a\\ b.pb'", 0);
+    assert_string_equal(ebb_option_profile_path(), "a\\ b.pb");
     parse("profile=off", 0);
     assert_false(option_is_on(OPTION_PROFILE));
 }
@@ -363,9 +397,9 @@ static void file_names_arrive_whole(void **state) {
 static void a_name_that_is_too_long_leaves_the_old_one(void **state) {
     (void)state;
     char text[2 * PATH_MAX];
-    snprintf(text, sizeof text, "profile=%0*d", PATH_MAX - 1, 7);
+    snprintf(text, sizeof text, "profile=/%0*d", PATH_MAX - 2, 7);
     parse(text, 0);
-    snprintf(text, sizeof text, "profile=%0*d", PATH_MAX, 8);
+    snprintf(text, sizeof text, "profile=/%0*d", PATH_MAX - 1, 8);
     assert_in_range(strlen(parse(text, 1)), 1, 300);
     assert_string_equal(ebb_option_profile_path() + PATH_MAX - 2, "7");
 }
@@ -380,7 +414,8 @@ int main(void) {
         cmocka_unit_test_setup(lists_may_come_from_any_kind_of_file, reset),
         cmocka_unit_test_setup(numbers_and_names_may_come_from_other_programs, reset),
         cmocka_unit_test_setup(settings_are_parted_as_people_part_them, reset),
-        cmocka_unit_test_setup(odd_file_names_need_no_quotes, reset),
+        cmocka_unit_test_setup(most_file_names_need_no_quotes, reset),
+        cmocka_unit_test_setup(a_heap_has_options_of_its_own, reset),
         cmocka_unit_test_setup(a_refusal_names_its_cause, reset),
         cmocka_unit_test_setup(the_description_reads_back_as_the_same_settings, reset),
         cmocka_unit_test_setup(what_is_ambiguous_is_refused, reset),
