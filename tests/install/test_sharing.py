@@ -5,9 +5,10 @@ import os
 import re
 import sys
 import unittest
+from collections.abc import Sequence
 from pathlib import Path
 
-from support import EBB_RUN, HERE, Case, install, listed_symbols, needed_libraries, run
+from support import BUILD, EBB_RUN, HERE, Case, install, listed_symbols, needed_libraries, run
 
 SOURCES = HERE / "sharing"
 
@@ -97,6 +98,24 @@ class DeepBinding(Case):
                 with self.subTest(name=name, way=way):
                     done = run(EBB_RUN, self.program, env={"PLUGIN": name, **way})
                     self.assertEqual((done.stdout, done.stderr), ("plugin\n", ""))
+
+    def test_the_bridge_serves_a_program_that_links_the_heap(self) -> None:
+        """In one that isn't PIE, the address of free is that of a stub in the program."""
+        bridge = EBB_RUN.with_name("libebbmalloc-bridge.so")
+        shared = BUILD / "lib" / "libebbmalloc.so"
+        static = [shared.with_suffix(".a"), "-lurcu-common", "-pthread"]
+        ways: list[tuple[Sequence[object], str]] = [
+            (static, f"{bridge}"), ([*static, "-rdynamic"], f"{bridge}"),
+            (static, f"{shared}:{bridge}"), (["-fno-pie", "-no-pie"], f"{shared}:{bridge}"),
+            ([shared, f"-Wl,-rpath,{shared.parent}"], f"{bridge}")]
+        for flags, preload in ways:
+            with self.subTest(flags=flags, preload=preload):
+                run("cc", "-D_GNU_SOURCE", SOURCES / "host.c", "-xc", "-", "-xnone", *flags, "-ldl",
+                    "-o", self.scratch / "linked", input="#include <stdlib.h>\n"
+                    "int main(void) { void (*volatile release)(void *) = free; release(0); }")
+                done = run(self.scratch / "linked",
+                           env={"PLUGIN": self.plugin, "LD_PRELOAD": preload})
+                self.assertEqual((done.stdout, done.stderr), ("plugin\n", ""))
 
     def test_a_failure_to_load_reads_as_without_ebb_run(self) -> None:
         env = {"PLUGIN": "absent.so"}

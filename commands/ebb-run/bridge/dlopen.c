@@ -43,10 +43,10 @@ static NOINLINE void prepare(void) {
     void *const heap = open_plainly(EBB_SONAME, RTLD_LAZY | RTLD_NOLOAD);
     void *const libc = open_plainly(LIBC_SO, RTLD_LAZY | RTLD_NOLOAD);
     /* Where the system forbids the change, a plugin is better off without the flag. */
-    if (heap && libc && !redirect_allocation(libc, heap))
+    if (libc && !redirect_allocation(libc, heap))
         atomic_store_explicit(&dropped_flags, RTLD_DEEPBIND, memory_order_relaxed);
-    /* Those two fail when memory is short, and then the next call tries again. */
-    if (heap && libc)
+    /* That dlopen fails when memory is short, and then the next call tries again. */
+    if (libc)
         atomic_store_explicit(&prepared, true, memory_order_release);
     errno = saved_errno;
 }

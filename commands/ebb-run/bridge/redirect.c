@@ -112,6 +112,18 @@ static int redirect_if_libc(struct dl_phdr_info *image, size_t size, void *argum
     return 1;
 }
 
+/* What the rest of the process calls by that name: the program's own function if it holds the
+ * static library. One that isn't PIE may answer with a stub that jumps by way of libc's table. */
+static void *function_in_use(const char *name, void *heap) {
+    void *const found = dlsym(RTLD_DEFAULT, name);
+    Dl_info place;
+    void *symbol = NULL;
+    if (found && dladdr1(found, &place, &symbol, RTLD_DL_SYMENT) && symbol &&
+        ((const ElfW(Sym) *)symbol)->st_shndx == SHN_UNDEF)
+        return heap ? dlsym(heap, name) : NULL;
+    return found;
+}
+
 bool redirect_allocation(void *libc, void *heap) {
     struct link_map *image = NULL;
     if (dlinfo(libc, RTLD_DI_LINKMAP, &image) != 0)
@@ -119,7 +131,7 @@ bool redirect_allocation(void *libc, void *heap) {
     struct job job = {.libc = image};
     /* Looked up beforehand: dlsym takes a lock that comes before dl_iterate_phdr's. */
     for (size_t i = 0; i < COUNT_OF(family); i++)
-        job.targets[i] = dlsym(heap, family[i]);
+        job.targets[i] = function_in_use(family[i], heap);
     dl_iterate_phdr(redirect_if_libc, &job);
     return job.done;
 }

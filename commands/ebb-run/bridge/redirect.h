@@ -5,8 +5,8 @@
 #include <stdbool.h>
 
 /* Rewrites this process's copy of libc's symbol table, so that those names stand for the heap's
- * functions. Both arguments are handles from dlopen. Threads may call it at once. Returns false if
- * the table can't be written. */
+ * functions. Both arguments are handles from dlopen; `heap` is NULL if the shared library isn't
+ * loaded. Threads may call it at once. Returns false if the table can't be written. */
 bool redirect_allocation(void *libc, void *heap);
 
 #endif
