@@ -15,8 +15,29 @@ const JUMP_PADDING: [&str; 2] = [
     "-mbranches-within-32B-boundaries",
 ];
 
+/// The part of liburcu that the heap links, and what its `configure` would say of Linux.
+const URCU_FILES: [&str; 2] = ["src/wfcqueue.c", "src/wfstack.c"];
+const URCU_CONFIG: &str = "#define CONFIG_RCU_SMP 1\n#define CONFIG_RCU_HAVE_CLOCK_GETTIME 1\n";
+
 fn from_cargo(name: &str) -> String {
     env::var(name).unwrap_or_default()
+}
+
+fn is_musl() -> bool {
+    from_cargo("CARGO_CFG_TARGET_ENV") == "musl"
+}
+
+fn lacking_urcu(reason: &str) -> String {
+    let needs = if is_musl() && from_cargo("TARGET") != from_cargo("HOST") {
+        "a C compiler for musl (musl-tools on Debian), which CC may name, and"
+    } else {
+        "a C compiler, which CC may name, and liburcu's development package with its static \
+         library (liburcu-dev on Debian), or else"
+    };
+    format!(
+        "the heap needs {needs} liburcu's source: unpack userspace-rcu-0.13.2.tar.bz2 from \
+         https://lttng.org/files/urcu/, and set EBB_URCU_SOURCE to that folder's full path.\n{reason}"
+    )
 }
 
 /// Reads `CC` and its like, under the names that are usual for build scripts.
@@ -95,29 +116,49 @@ fn compile(compiler: &[String], source: &Path, object: &Path) -> Outcome {
         .arg(object))
 }
 
+/// Whether the compiler finds the header. The error is its own message.
+fn probe(compiler: &[String], out: &Path, header: &str) -> Outcome {
+    let source = out.join("probe.c");
+    write(&source, &format!("#include <{header}>\n"))?;
+    compile(compiler, &source, &out.join("probe.o"))
+}
+
+/// Debian's musl-gcc hides the kernel's headers. Links show those alone, and none of glibc's.
+fn show_kernel_headers(out: &Path) -> Outcome<String> {
+    let links = out.join("kernel-headers");
+    let asm = format!("{}-linux-gnu/asm", from_cargo("CARGO_CFG_TARGET_ARCH"));
+    run(Command::new("mkdir").arg("-p").arg(&links))?;
+    run(Command::new("ln")
+        .arg("-sf")
+        .args(["linux", "asm-generic", &asm].map(|name| Path::new("/usr/include").join(name)))
+        .arg(&links))?;
+    Ok(format!("-idirafter{}", links.display()))
+}
+
 /// The compiler with all its flags, once it is known to find liburcu.
-fn find_compiler(out: &Path) -> Outcome<Vec<String>> {
+fn find_compiler(out: &Path, urcu_source: Option<&Path>) -> Outcome<Vec<String>> {
     let mut compiler = setting("CC", &default_compiler());
     compiler.extend(setting("CFLAGS", ""));
     compiler.extend(words(FLAGS));
     compiler.extend(read_list("flags.txt")?.concat());
-    compiler.push(format!("-I{}", out.display()));
     if from_cargo("DEBUG") == "true" {
         compiler.push("-g".to_owned());
     }
+    if is_musl() && probe(&compiler, out, "linux/futex.h").is_err() {
+        compiler.push(show_kernel_headers(out)?);
+    }
+    if let Some(source) = urcu_source {
+        write(&out.join("urcu/config.h"), URCU_CONFIG)?;
+        for folder in [out, &source.join("include")] {
+            compiler.push(format!("-isystem{}", folder.display()));
+        }
+    }
 
-    let (probe, object) = (out.join("probe.c"), out.join("probe.o"));
-    write(&probe, "#include <urcu/wfstack.h>\n")?;
-    compile(&compiler, &probe, &object).map_err(|reason| {
-        format!(
-            "the heap needs a C compiler, which CC may name, and liburcu's development package \
-             (liburcu-dev on Debian).\n{reason}"
-        )
-    })?;
+    probe(&compiler, out, "urcu/wfstack.h").map_err(|reason| lacking_urcu(&reason))?;
     Ok(JUMP_PADDING
         .iter()
         .map(|flag| [compiler.clone(), words(flag)].concat())
-        .find(|padding| compile(padding, &probe, &object).is_ok())
+        .find(|padding| probe(padding, out, "urcu/wfstack.h").is_ok())
         .unwrap_or(compiler))
 }
 
@@ -156,37 +197,37 @@ fn build() -> Outcome {
         return Err("the heap runs on 64-bit Linux only".to_owned());
     }
     let out = PathBuf::from(env::var_os("OUT_DIR").ok_or("cargo has set no OUT_DIR")?);
-    let version = from_cargo("CARGO_PKG_VERSION");
-    write(
-        &out.join("report/version.h"),
-        &format!("#define EBB_VERSION_TEXT \"{version}\"\n"),
-    )?;
-
-    let sources = sources()?;
-    let objects: Vec<_> = sources
-        .iter()
-        .map(|source| out.join(source.to_string_lossy().replace('/', "-") + ".o"))
+    let urcu_source = env::var_os("EBB_URCU_SOURCE").map(PathBuf::from);
+    let compiler = find_compiler(&out, urcu_source.as_deref())?;
+    let mut sources = sources()?;
+    if let Some(folder) = &urcu_source {
+        sources.extend(URCU_FILES.map(|file| folder.join(file)));
+    }
+    let objects: Vec<_> = (0..sources.len())
+        .map(|index| out.join(format!("{index}.o")))
         .collect();
-    compile_all(&find_compiler(&out)?, &sources, &objects)?;
-    // An archive from an earlier build could hold files that have since gone.
-    let archive = out.join("libebbmalloc.a");
-    write(&archive, "!<arch>\n")?;
+    compile_all(&compiler, &sources, &objects)?;
+
+    // As one object, with liburcu in it, the heap is linked whole by whoever names any of it. So C
+    // code gets its malloc with every linker, and from a staticlib too.
+    let whole = out.join("ebbmalloc.o");
+    run(command(&compiler)
+        .args(["-r", "-nostdlib", "-o"])
+        .arg(&whole)
+        .args(&objects)
+        .args(urcu_source.is_none().then_some("-l:liburcu-common.a")))
+    .map_err(|reason| lacking_urcu(&reason))?;
     run(command(&setting("AR", "ar"))
         .arg("rs")
-        .arg(&archive)
-        .args(&objects))?;
+        .arg(out.join("libebbmalloc-whole.a"))
+        .arg(&whole))?;
 
+    println!("cargo:rerun-if-env-changed=EBB_URCU_SOURCE");
     for path in ["include", "lib", "src/programs_only.c"] {
         println!("cargo:rerun-if-changed={path}");
     }
     println!("cargo:rustc-link-search=native={}", out.display());
-    // Whole, so that C code in the program gets its malloc with every linker.
-    println!("cargo:rustc-link-lib=static:-bundle,+whole-archive=ebbmalloc");
-    if from_cargo("CARGO_CFG_TARGET_FEATURE").contains("crt-static") {
-        println!("cargo:rustc-link-lib=static:-bundle=urcu-common");
-    } else {
-        println!("cargo:rustc-link-lib=urcu-common");
-    }
+    println!("cargo:rustc-link-lib=static=ebbmalloc-whole");
     Ok(())
 }
 

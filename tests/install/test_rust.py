@@ -5,8 +5,7 @@ import re
 import unittest
 from pathlib import Path
 
-from support import (SOURCE, VERSION, Case, Done, Variables, extract, make_repository,
-                     needed_libraries, run)
+from support import SOURCE, VERSION, Case, Done, Variables, extract, make_repository, run
 
 CRATE = SOURCE / "bindings" / "rust"
 
@@ -50,7 +49,7 @@ class Crate(Case):
             "CARGO_HOME": self.scratch / "cargo", "CARGO_TARGET_DIR": self.scratch / "target",
             "PKG_CONFIG": "false", **(env or {})})
 
-    def project(self, name: str, code: str, more: str = "") -> Path:
+    def project(self, name: str, code: str, more: str = "", kind: str = "cdylib") -> Path:
         is_plugin = code == PLUGIN
         project = self.scratch / name
         self.cargo(self.scratch, "new", "--vcs=none", "--edition=2021", name,
@@ -58,16 +57,30 @@ class Crate(Case):
         (project / "src" / ("lib.rs" if is_plugin else "main.rs")).write_text(code)
         with (project / "Cargo.toml").open("a") as manifest:
             manifest.write(f'ebbmalloc = {{ git = "{self.repository.as_uri()}"{more} }}\n')
-            manifest.write('[lib]\ncrate-type = ["cdylib"]\n' if is_plugin else "")
+            manifest.write(f'[lib]\ncrate-type = ["{kind}"]\n' if is_plugin else "")
         return project
 
     def test_a_new_program_runs_on_the_heap(self) -> None:
         self.cargo(self.project("server", PROGRAM), "build")
         program = self.scratch / "target" / "debug" / "server"
-        self.assertNotIn("libebbmalloc.so.0", needed_libraries(program))
+        self.assert_stands_alone(program)
         report = json.loads(run(program, env={"EBB_OPTIONS": "shards=2"}).stderr)
         self.assertEqual((report["replaces_malloc"], report["live_bytes"] >> 20), (1, 3))
         self.assertLessEqual({"decay=7s", "shards=2"}, set(report["options"].split(",")))
+
+    def test_naming_the_crate_is_enough_to_replace_malloc(self) -> None:
+        code = "use ebbmalloc as _;\nfn main() { vec![1u8; 1 << 20].leak(); }\n"
+        self.cargo(self.project("naming", code), "build")
+        self.assert_on_ebbmalloc(self.scratch / "target" / "debug" / "naming")
+
+    def test_a_staticlib_holds_the_heap(self) -> None:
+        self.cargo(self.project("part", PLUGIN, kind="staticlib"), "build")
+        program = self.scratch / "whole"
+        run("cc", "-xc", "-", "-xnone", self.scratch / "target" / "debug" / "libpart.a", "-pthread",
+            "-ldl", "-o", program,
+            input="long live_mib(void); int main(void) { return live_mib() != 3; }")
+        report = json.loads(run(program, env={"EBB_OPTIONS": "stats=json"}).stderr)
+        self.assertEqual(report["replaces_malloc"], 1)
 
     def test_a_cdylib_must_leave_malloc_alone(self) -> None:
         refusal = self.cargo(self.project("greedy", PLUGIN), "build", status=101)

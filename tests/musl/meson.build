@@ -24,12 +24,14 @@ test(
   depends: musl_library, suite: 'faults', timeout: 300,
 )
 
-test(
-  'installed for musl', find_program('python3'), args: ['-B', files('test_installed.py')],
-  depends: [ebb_run, ebb_ctl, installed_targets], suite: 'musl', timeout: 300,
-  env: {
-    'EBB_TEST_BUILD': meson.project_build_root(),
-    'EBB_TEST_CC': ' '.join(cc.cmd_array()),
-    'PYTHONPATH': meson.current_source_dir() / '..' / 'install',
-  },
-)
+foreach name : ['installed', 'crate']
+  test(
+    name + ' for musl', find_program('python3'), args: ['-B', files('test_@0@.py'.format(name))],
+    depends: [ebb_run, ebb_ctl, installed_targets], suite: 'musl', timeout: 300,
+    env: {
+      'EBB_TEST_BUILD': meson.project_build_root(),
+      'EBB_TEST_CC': ' '.join(cc.cmd_array()),
+      'PYTHONPATH': meson.current_source_dir() / '..' / 'install',
+    },
+  )
+endforeach

@@ -33,6 +33,10 @@ extern "C" {
     fn ebb_stats_get(stats: *mut Stats, size: usize);
 }
 
+/// Brings the heap into a program that names the crate and calls none of it.
+#[used]
+static ANCHOR: unsafe extern "C" fn(usize) -> *mut c_void = ebb_malloc;
+
 /// The allocator, for `#[global_allocator]`.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Ebbmalloc;
