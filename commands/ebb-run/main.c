@@ -14,8 +14,10 @@
 
 #include "checks.h"
 #include "environment.h"
+#include "foreign.h"
 #include "inspect.h"
 #include "message.h"
+#include "release.h"
 
 static const char help[] =
     "Usage: ebb-run [OPTION]... [--] COMMAND [ARGUMENT]...\n"
@@ -130,7 +132,7 @@ static char **apply_flags(int count, char **words) {
         case FLAG_HELP:
             print_and_exit(help);
         case FLAG_VERSION:
-            print_and_exit("ebb-run (ebbmalloc) " EBB_VERSION "\n");
+            print_and_exit(format_string("ebb-run (ebbmalloc) %s\n", EBB_RELEASE_TEXT));
         case ':':
             give_up("%s needs a value; see ebb-run --help", word);
         default:
@@ -156,6 +158,8 @@ int main(int count, char **words) {
     if (obstacles[obstacle].reason && !is_overcome)
         complain("cannot preload ebbmalloc: %s %s; running it as it is", command[0],
                  obstacles[obstacle].reason);
+    else
+        point_out_foreign_settings();
 
     execvp(command[0], command);
     const int error = errno;

@@ -2,9 +2,9 @@
 # has to search. The installed one is in a folder of its own because it has the same name.
 soname = 'libebbmalloc.so.' + meson.project_version().split('.')[0]
 ebb_run_main = files('main.c')
-ebb_run_args = feature_args + strict_args + ['-DEBB_VERSION="@0@"'.format(meson.project_version())]
+ebb_run_args = feature_args + strict_args
 ebb_run_parts = static_library(
-  'ebb-run-parts', 'checks.c', 'environment.c', 'inspect.c', 'message.c',
+  'ebb-run-parts', 'checks.c', 'environment.c', 'foreign.c', 'inspect.c', 'message.c',
   c_args: ebb_run_args, include_directories: lib_inc, dependencies: internal_dep,
 )
 
@@ -36,6 +36,6 @@ ebb_run = executable(
   c_args: ebb_run_args + [
     '-DEBB_LIBRARY="../../lib/@0@"'.format(soname), '-DEBB_BRIDGE="@0@"'.format(bridge_name),
   ],
-  link_with: ebb_run_parts, link_depends: [ebbmalloc_shared, ebb_run_bridge],
+  dependencies: release_dep, link_with: ebb_run_parts, link_depends: [ebbmalloc_shared, ebb_run_bridge],
 )
 subdir('installed')

@@ -52,7 +52,28 @@ class EbbRun(Case):
         usage = run(EBB_RUN, "--help").stdout
         for flag in ("--stats", "--profile", "--limit", "--control", "--options", "--version"):
             self.assertIn(flag, usage)
-        self.assertEqual(run(EBB_RUN, "--version").stdout, f"ebb-run (ebbmalloc) {VERSION}\n")
+        self.assertRegex(run(EBB_RUN, "--version").stdout,
+                         rf"^ebb-run \(ebbmalloc\) {VERSION}( \([0-9a-f]{{10,}}(\.dirty)?\))?\n$")
+
+    def test_other_allocators_settings_are_named_with_our_nearest(self) -> None:
+        done = run(EBB_RUN, "echo", "ran", env={
+            "MALLOC_CONF": "prof:true,,tcache_max:4096,a\nb", "MALLOC_ARENA_MAX": 2,
+            "GLIBC_TUNABLES": "glibc.rtld.nns=4:glibc.malloc.perturb=1", "MIMALLOC_VERBOSE": "",
+            "TCMALLOC_HEAP_LIMIT_MB": 9, "MALLOC_OF_MY_OWN": 1})
+        nearest = "is ignored; the nearest in EBB_OPTIONS is"
+        none = "EBB_OPTIONS has nothing like it"
+        self.assertEqual(done.stdout, "ran\n")
+        self.assertCountEqual(done.stderr.splitlines(), [
+            f"ebb-run: jemalloc's prof in MALLOC_CONF {nearest} profile",
+            f"ebb-run: jemalloc's tcache_max in MALLOC_CONF is ignored; {none}",
+            f"ebb-run: jemalloc's a\\x0ab in MALLOC_CONF is ignored; {none}",
+            f"ebb-run: glibc's MALLOC_ARENA_MAX {nearest} shards",
+            f"ebb-run: glibc's glibc.malloc.perturb in GLIBC_TUNABLES {nearest} fill",
+            f"ebb-run: tcmalloc's TCMALLOC_HEAP_LIMIT_MB {nearest} limit"])
+
+    def test_a_program_that_keeps_its_allocator_keeps_its_settings(self) -> None:
+        done = run(EBB_RUN, self.compile("kept", "-static"), env={"MALLOC_ARENA_MAX": 2})
+        self.assertRegex(done.stderr, "^[^\n]*statically linked[^\n]*\n$")
 
     def test_bad_arguments_are_named_and_run_nothing(self) -> None:
         for words, named in (

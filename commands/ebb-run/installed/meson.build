@@ -5,5 +5,5 @@ installed_targets += executable(
     '-DEBB_LIBRARY="@0@"'.format(installed_libdir / soname),
     '-DEBB_BRIDGE="@0@"'.format(installed_libdir / 'ebbmalloc' / bridge_name),
   ],
-  link_with: ebb_run_parts, install: true,
+  dependencies: release_dep, link_with: ebb_run_parts, install: true,
 )
