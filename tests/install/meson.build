@@ -16,6 +16,7 @@ outside_tests = {
   'example server': {'script': 'test_example.py', 'suite': ['install', 'heavy']},
   'CMake and Go': {'script': 'test_one_line.py', 'suite': ['install', 'heavy']},
   'Rust crate': {'script': 'test_rust.py', 'suite': ['install', 'heavy']},
+  'Java and Apache': {'script': 'test_runtimes.py', 'suite': ['programs', 'heavy']},
   'README commands': {'script': 'test_readme.py', 'suite': ['install', 'heavy']},
 }
 outside_env = {

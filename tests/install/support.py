@@ -54,6 +54,13 @@ def extract(pattern: str, text: str, flags: int = 0) -> str:
     return found[1]
 
 
+def recipe(page: str, language: str, holding: str) -> str:
+    blocks = re.findall(rf"^```{language}\n(.*?)^```", (SOURCE / "docs" / page).read_text(),
+                        re.MULTILINE | re.DOTALL)
+    [block] = [str(block) for block in blocks if holding in block]
+    return block
+
+
 def copy_source(to: Path) -> Path:
     """Copies the project as it is now, uncommitted changes included, without any build."""
     def unwanted(folder: str, names: list[str]) -> list[str]:
@@ -142,5 +149,10 @@ class Case(unittest.TestCase):
                 self.assert_on_ebbmalloc(build / f"silent-{kind}", env=env)
                 self.assertEqual(run(build / f"owns-{kind}", env=env).stdout, "ours\n")
                 self.assertEqual(run(build / f"zoned-{kind}", env=env).stdout, "kept\n")
-                self.assertEqual("libebbmalloc.so.0" in needed_libraries(build / f"silent-{kind}"),
-                                 kind == "shared")
+        self.assertIn("libebbmalloc.so.0", needed_libraries(build / "silent-shared"))
+        for name in ("silent", "zoned"):
+            self.assert_stands_alone(build / f"{name}-static")
+
+    def assert_stands_alone(self, program: Path) -> None:
+        self.assertEqual([name for name in needed_libraries(program)
+                          if name.startswith(("libebb", "liburcu"))], [])

@@ -12,7 +12,7 @@ import unittest
 from collections.abc import Iterable
 from pathlib import Path
 
-from support import HERE, SOURCE, Case, Done, Variables, copy_source, extract, run
+from support import HERE, Case, Done, Variables, copy_source, extract, recipe, run
 
 BASE = ["bash", "coreutils", "dash", "libc-bin"]
 PATH = "/usr/local/sbin:/usr/local/bin:/usr/sbin:/usr/bin"
@@ -30,13 +30,6 @@ for _ in $(seq 200); do
 done
 echo "$page"
 """
-
-
-def recipe(page: str, language: str, holding: str) -> str:
-    blocks = re.findall(rf"^```{language}\n(.*?)^```", (SOURCE / "docs" / page).read_text(),
-                        re.MULTILINE | re.DOTALL)
-    [block] = [str(block) for block in blocks if holding in block]
-    return block
 
 
 def files_of(packages: Iterable[str]) -> list[Path]:
