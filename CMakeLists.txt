@@ -2,8 +2,9 @@
 # that find_package gives. The commands, the tests and a full installation are meson's.
 cmake_minimum_required(VERSION 3.14...3.31)
 
-file(STRINGS meson.build version_line REGEX "^  version: ")
-string(REGEX MATCH "[0-9.]+" version "${version_line}")
+file(STRINGS include/ebbmalloc.h version REGEX "^#define EBB_VERSION_(MAJOR|MINOR|PATCH) ")
+string(REGEX MATCHALL "[0-9]+" version "${version}")
+list(JOIN version . version)
 project(ebbmalloc VERSION ${version} LANGUAGES C)
 
 option(EBBMALLOC_OVERRIDE "Replace malloc and its family; OFF gives the ebb_ calls alone" ON)
@@ -34,14 +35,17 @@ if("${CMAKE_C_FLAGS} ${CMAKE_C_FLAGS_${build_type}} ${CMAKE_CXX_FLAGS} ${inherit
 endif()
 
 set(lib "${PROJECT_SOURCE_DIR}/lib")
-set_property(DIRECTORY APPEND PROPERTY CMAKE_CONFIGURE_DEPENDS lib/flags.txt lib/sources.txt)
-file(GENERATE OUTPUT "${PROJECT_BINARY_DIR}/report/version.h"
-  CONTENT "#define EBB_VERSION_TEXT \"${PROJECT_VERSION}\"\n")
+set_property(DIRECTORY APPEND PROPERTY CMAKE_CONFIGURE_DEPENDS
+  include/ebbmalloc.h lib/flags.txt lib/sources.txt)
+
+# Whatever the parent has chosen for its own code.
+set(CMAKE_C_STANDARD 11)
+set(CMAKE_C_EXTENSIONS OFF)
 
 # The heap is optimised even in the parent's debug build. lib/meson.build explains the flags that
 # are added here, and those for the linker below.
 file(STRINGS lib/flags.txt flags REGEX "^-")
-list(APPEND flags -std=c11 -O2 -ftree-vectorize -fvisibility=hidden)
+list(APPEND flags -O2 -ftree-vectorize -fvisibility=hidden)
 check_c_compiler_flag(-mbranches-within-32B-boundaries EBBMALLOC_COMPILER_PADS_JUMPS)
 check_c_compiler_flag(-Wa,-mbranches-within-32B-boundaries EBBMALLOC_ASSEMBLER_PADS_JUMPS)
 if(EBBMALLOC_COMPILER_PADS_JUMPS)
@@ -58,7 +62,7 @@ foreach(group base heap libc shared zone)
   add_library(ebbmalloc-${group}-objects OBJECT EXCLUDE_FROM_ALL ${files})
   target_compile_options(ebbmalloc-${group}-objects PRIVATE ${flags})
   target_include_directories(ebbmalloc-${group}-objects BEFORE PRIVATE
-    include lib "${PROJECT_BINARY_DIR}" "${EBBMALLOC_URCU_HEADERS}")
+    include lib "${EBBMALLOC_URCU_HEADERS}")
   set_target_properties(ebbmalloc-${group}-objects PROPERTIES
     POSITION_INDEPENDENT_CODE ON INTERPROCEDURAL_OPTIMIZATION OFF UNITY_BUILD OFF)
   set(${group} $<TARGET_OBJECTS:ebbmalloc-${group}-objects>)
@@ -85,8 +89,10 @@ function(ebbmalloc_add_libraries name)
   set_target_properties(${name}-shared PROPERTIES
     VERSION ${PROJECT_VERSION} SOVERSION ${PROJECT_VERSION_MAJOR})
   target_link_options(${name}-shared PRIVATE -Wl,-z,nodelete)
+  set(shared_needs ${given_NEEDS})
+  list(TRANSFORM given_NEEDS REPLACE "\\.so$" ".a" OUTPUT_VARIABLE static_needs)
   foreach(kind shared static)
-    target_link_libraries(${name}-${kind} PRIVATE ${given_NEEDS} Threads::Threads)
+    target_link_libraries(${name}-${kind} PRIVATE ${${kind}_needs} Threads::Threads)
     add_library(${name}-use-${kind} INTERFACE)
     target_include_directories(${name}-use-${kind} SYSTEM INTERFACE "${PROJECT_SOURCE_DIR}/include")
     target_link_libraries(${name}-use-${kind} INTERFACE ${given_FIRST} ${name}-${kind})

@@ -1,6 +1,6 @@
 project(
   'ebbmalloc', 'c',
-  version: '0.1.0',
+  version: run_command('sh', files('packaging/version.sh'), 'number', check: true).stdout().strip(),
   meson_version: '>=1.0.0',
   default_options: ['c_std=c11', 'cpp_std=c++17', 'buildtype=release', 'warning_level=3'],
 )
@@ -29,6 +29,8 @@ if urcu_package.found() and urcu_package.version().version_compare('<0.12')
 endif
 
 fs = import('fs')
+# Reading it has meson configure again when the version in it changes.
+fs.read('include/ebbmalloc.h')
 sanitizers = get_option('b_sanitize').split(',')
 sanitized = 'thread' in sanitizers or 'address' in sanitizers
 # A sanitizer's runtime must keep malloc for itself.

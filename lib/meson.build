@@ -54,8 +54,6 @@ shaken_sources = source_groups['shaken']
 option_sources = source_groups['options']
 request_sources = source_groups['requests']
 
-subdir('report')
-
 # Where musl is not the system's own library, there is no package of liburcu for it.
 urcu_dep = cc.find_library('urcu-common', has_headers: 'urcu/wfstack.h', required: not musl)
 builds_urcu = not urcu_dep.found()
@@ -68,6 +66,19 @@ else
 endif
 urcu_rpath = builds_urcu ? '$ORIGIN' : ''
 heap_deps = [threads_dep, dl_dep, urcu_dep]
+
+# A parent that links one of our static libraries gets liburcu's too. Where the system lacks that,
+# only such a parent should fail, and the linker names the file.
+urcu_archives = {}
+foreach part : ['common', 'bp']
+  if builds_urcu
+    archive = urcu.get_variable(part + '_static_dep')
+  else
+    archive = declare_dependency(link_args: '-l:liburcu-@0@.a'.format(part))
+  endif
+  urcu_archives += {part: archive}
+endforeach
+static_heap_deps = meson.is_subproject() ? [threads_dep, dl_dep, urcu_archives['common']] : heap_deps
 
 # Tests link this: every layer, hidden symbols within reach, and libc's malloc left alone.
 heap_objects = static_library(
@@ -106,7 +117,7 @@ ebbmalloc_shared = shared_library(
 ebbmalloc_static = static_library(
   'ebbmalloc', override ? override_sources : [],
   objects: heap_objects.extract_all_objects(recursive: false),
-  c_args: lib_args, include_directories: [public_inc, lib_inc], dependencies: heap_deps,
+  c_args: lib_args, include_directories: [public_inc, lib_inc], dependencies: static_heap_deps,
   gnu_symbol_visibility: 'hidden', pic: true, install: true,
 )
 

@@ -18,7 +18,9 @@ packages = {
     'static': ebbmalloc_static,
     'anchored': override,
     'installed': true,
-    'needs': ['urcu-common'] + (split_libc ? ['dl'] : []),
+    'headers': ['ebbmalloc.h'],
+    'urcu': ['urcu-common'],
+    'libc': split_libc ? ['-ldl'] : [],
   },
   'ebbzone': {
     'description': 'Fixed-budget heaps that compact and evict while readers keep reading',
@@ -26,9 +28,20 @@ packages = {
     'static': ebbzone_static,
     'anchored': false,
     'installed': install_zone,
-    'needs': ['urcu-bp', 'urcu-common'],
+    'headers': ['ebbzone.h'],
+    'urcu': ['urcu-bp', 'urcu-common'],
+    'libc': [],
   },
 }
+
+# For the commands' --version. It is made at every build, so that it follows the commit.
+release_dep = declare_dependency(
+  sources: vcs_tag(
+    input: 'release.h.in', output: 'release.h', fallback: '',
+    command: ['sh', meson.current_source_dir() / 'version.sh', 'commit'],
+  ),
+  include_directories: [include_directories('.'), public_inc, lib_inc],
+)
 
 # The way up from libdir and bindir, so that an installed tree can be moved as a whole.
 to_prefix = {}
@@ -59,9 +72,15 @@ foreach name, package : packages
   endforeach
 
   private_libs = ['-pthread']
-  foreach needed : package['needs']
-    private_libs += '-l' + needed
+  archives = []
+  foreach part : package['urcu']
+    private_libs += '-l' + part
+    archives += '-l:lib@0@.a'.format(part)
   endforeach
+  private_libs += package['libc']
+  # pkg-config's --static leaves the choice to the linker, which prefers shared libraries.
+  static_libs = package['anchored'] ? ['-lebbmalloc-anchor'] : []
+  static_libs += ['-l:lib@0@.a'.format(name)] + archives + package['libc'] + '-pthread'
 
   cmake_dir = get_option('libdir') / 'cmake' / name
   cmake_config = configure_file(
@@ -71,7 +90,7 @@ foreach name, package : packages
       'NAME': name,
       'VERSION': meson.project_version(),
       'ANCHORED': package['anchored'] ? 'TRUE' : 'FALSE',
-      'NEEDS': ' '.join(package['needs']),
+      'NEEDS': ' '.join(archives + package['libc']),
       'INCLUDEDIR': to_prefix['libdir'] / get_option('includedir'),
     },
   )
@@ -81,42 +100,55 @@ foreach name, package : packages
     configuration: {'VERSION': meson.project_version(), 'POINTER_BYTES': cc.sizeof('void *')},
   )
 
-  header = files('..' / 'include' / name + '.h')
+  headers = []
+  foreach header : package['headers']
+    headers += files('..' / 'include' / header)
+  endforeach
   if package['installed']
-    install_headers(header)
+    install_headers(headers)
     import('pkgconfig').generate(
       name: name, description: package['description'],
       libraries: [link_args, first, package['shared']], libraries_private: private_libs,
+    )
+    import('pkgconfig').generate(
+      name: name + '-static', description: package['description'],
+      libraries: [link_args, '-L${libdir}', static_libs],
     )
     continue
   endif
 
   # meson reads a subproject before it knows what the parent will link, so a script decides when
   # the parent is installed. The pkgconfig module can't leave its file to a script.
-  pc_file = configure_file(
-    input: 'if-linked.pc.in', output: name + '.pc',
-    configuration: {
-      'NAME': name,
-      'DESCRIPTION': package['description'],
-      'VERSION': meson.project_version(),
-      'PREFIX': get_option('prefix').replace(' ', '\\ '),
-      'INCLUDEDIR': '${prefix}' / get_option('includedir'),
-      'LIBDIR': '${prefix}' / get_option('libdir'),
-      'PRIVATE_LIBS': ' '.join(private_libs),
-    },
-  )
+  libdir = get_option('prefix') / get_option('libdir')
+  pc_files = []
+  foreach pc_name, libs : {
+    name: ['-l' + name + '\nLibs.private:'] + private_libs, name + '-static': static_libs,
+  }
+    pc_file = configure_file(
+      input: 'if-linked.pc.in', output: pc_name + '.pc',
+      configuration: {
+        'NAME': pc_name,
+        'DESCRIPTION': package['description'],
+        'VERSION': meson.project_version(),
+        'PREFIX': get_option('prefix').replace(' ', '\\ '),
+        'INCLUDEDIR': '${prefix}' / get_option('includedir'),
+        'LIBDIR': '${prefix}' / get_option('libdir'),
+        'LIBS': ' '.join(libs),
+      },
+    )
+    pc_files += [pc_file, libdir / 'pkgconfig']
+  endforeach
   shared = package['shared'].full_path()
   static = package['static'].full_path()
   link = fs.parent(shared) / 'lib' + name + '.so'
-  libdir = get_option('prefix') / get_option('libdir')
   script = [find_program('sh'), files('install-if-linked.sh'), shared, static]
   meson.add_install_script(
     script, shared, libdir, link + '.' + meson.project_version().split('.')[0], libdir,
     install_tag: 'runtime',
   )
   meson.add_install_script(
-    script, link, libdir, static, libdir, header, get_option('prefix') / get_option('includedir'),
-    pc_file, libdir / 'pkgconfig', cmake_config, get_option('prefix') / cmake_dir,
+    script, link, libdir, static, libdir, headers[0], get_option('prefix') / get_option('includedir'),
+    pc_files, cmake_config, get_option('prefix') / cmake_dir,
     cmake_version, get_option('prefix') / cmake_dir,
     install_tag: 'devel',
   )

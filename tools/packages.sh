@@ -1,10 +1,11 @@
 # shellcheck shell=bash
 # Sourced by the tools that need Debian packages. Everything it prints goes to standard error.
 
-# What it takes to build the libraries and the commands. ebb-ctl export needs libmicrohttpd-dev too,
-# and its source lines libdw-dev.
+# What it takes to build the libraries, and from the second line on ebb-ctl.
 # shellcheck disable=SC2034  # read by the scripts that source this one
-build_packages=(gcc libc6-dev liburcu-dev meson ninja-build pkgconf zlib1g-dev)
+build_packages=(gcc libc6-dev liburcu-dev meson ninja-build pkgconf
+    libdw-dev libiberty-dev libjansson-dev libmicrohttpd-dev libprotobuf-c-dev protobuf-c-compiler
+    zlib1g-dev)
 
 # shellcheck disable=SC2034
 musl_packages=(bzip2 linux-libc-dev musl-tools xz-utils)
@@ -13,7 +14,7 @@ musl_packages=(bzip2 linux-libc-dev musl-tools xz-utils)
 # start their own, so neither may happen.
 install_without_services() {
     set -euo pipefail
-    local policy=/usr/sbin/policy-rc.d package
+    local policy=/usr/sbin/policy-rc.d service
     if [[ ! -e $policy ]]; then
         # shellcheck disable=SC2064  # expanded now: the variable is gone when the trap runs
         trap "rm -f $policy" EXIT
@@ -23,10 +24,9 @@ install_without_services() {
     export DEBIAN_FRONTEND=noninteractive
     apt-get -qq update
     apt-get -qq -o DPkg::Lock::Timeout=300 install --no-install-recommends "$@"
-    for package in "$@"; do
-        if [[ -e /etc/init.d/$package ]]; then
-            update-rc.d "$package" disable
-        fi
+    # A service need not have its package's name: openssh-server's is ssh.
+    for service in $(dpkg-query --listfiles "$@" | sed -n 's|^/etc/init\.d/||p'); do
+        update-rc.d "$service" disable
     done
 }
 

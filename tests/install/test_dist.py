@@ -5,8 +5,8 @@ import shutil
 import unittest
 from pathlib import Path
 
-from support import (HERE, VERSION, Case, defined_symbols, listed_symbols, make_repository,
-                     meson_build, run)
+from support import (HERE, VERSION, Case, copy_source, defined_symbols, listed_symbols,
+                     make_repository, meson_build, run)
 
 LIBRARIES_ONLY = ("-Dtests=disabled", "-Dbenchmarks=disabled")
 
@@ -38,6 +38,19 @@ class Dist(Case):
         prefix = self.install("replacing", "-Doverride=true")
         run("cc", HERE / "consumer" / "silent.c", "-o", self.scratch / "silent")
         self.assert_on_ebbmalloc(prefix / "bin" / "ebb-run", self.scratch / "silent")
+
+    def test_a_checkout_names_its_commit_and_a_copy_inside_it_none(self) -> None:
+        checkout = make_repository(self.scratch / "checkout")
+        commit = run("git", "-C", checkout, "rev-parse", "--short=10", "HEAD").stdout.strip()
+        script = Path("packaging", "version.sh")
+        self.assertRegex(run(checkout / script, "package").stdout,
+                         rf"^{VERSION}\+git\d{{14}}\.{commit}\n$")
+        (checkout / "README.md").write_text("changed")
+        self.assertEqual(run(checkout / script, "commit").stdout, f"{commit}.dirty\n")
+        self.assertEqual(run(copy_source(checkout / "copy") / script, "package").stdout,
+                         f"{VERSION}\n")
+        self.assertEqual(run(self.build / "commands/ebb-run/ebb-run", "--version").stdout,
+                         f"ebb-run (ebbmalloc) {VERSION}\n")
 
     def test_without_override_libc_keeps_its_names(self) -> None:
         prefix = self.install("beside", "-Doverride=false")

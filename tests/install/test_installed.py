@@ -124,6 +124,20 @@ class Installed(Case):
         for packages in (LIBRARIES, LIBRARIES[::-1]):
             self.assertEqual(run(self.compile("zoned.c", packages, "-static")).stdout, "kept\n")
 
+    def test_the_static_packages_leave_only_libc_to_be_loaded(self) -> None:
+        program = self.compile("silent.c", ["ebbmalloc-static"], "-Wl,--no-as-needed")
+        self.assert_stands_alone(program)
+        self.assert_on_ebbmalloc(program)
+        for packages in (LIBRARIES, LIBRARIES[::-1]):
+            program = self.compile("zoned.c", [f"{name}-static" for name in packages])
+            self.assert_stands_alone(program)
+            self.assertEqual(run(program).stdout, "kept\n")
+
+    def test_the_header_has_the_version(self) -> None:
+        done = run("cc", "-E", "-P", "-I", self.dirs["includedir"], "-include", "ebbmalloc.h", "-",
+                   input="EBB_VERSION_MAJOR EBB_VERSION_MINOR EBB_VERSION_PATCH")
+        self.assertEqual(done.stdout.split()[-3:], VERSION.split("."))
+
     def test_cxx_operators_use_the_heap(self) -> None:
         for flags in (list[str](), ["-static"]):
             program = self.compile("operators.cc", ["ebbmalloc"], "-std=c++17", *flags)

@@ -67,12 +67,27 @@ class Debian(Packaged):
             self.assertIn(f"man1/{name}.1.gz", run(
                 "dpkg-query", f"--root={self.root}", "--listfiles", "ebbmalloc").stdout)
 
+    def test_the_packages_and_the_commands_name_the_commit(self) -> None:
+        script = SOURCE / "packaging" / "version.sh"
+        for package in self.packages:
+            self.assertEqual(run("dpkg-deb", "--field", package, "Version").stdout,
+                             run(script, "package").stdout)
+        for name in commands():
+            self.assertIn(run(script, "commit").stdout.strip(),
+                          run(self.root / "usr" / "bin" / name, "--version").stdout)
+
     def test_a_program_builds_with_the_development_package(self) -> None:
         build = self.scratch / "consumer"
         run("cmake", "-GNinja", "-S", HERE / "consumer", "-B", build,
             f"-DCMAKE_PREFIX_PATH={self.root}/usr")
         run("cmake", "--build", build)
         self.assert_consumers_work(build)
+        # In a root that has glibc and nothing else.
+        binds = [word for path in re.findall(r"/\S+", run("ldd", "/bin/true").stdout)
+                 for word in ("--ro-bind", path, path)]
+        alone = ["bwrap", *binds, "--ro-bind", build, "/programs"]
+        self.assert_on_ebbmalloc(*alone, "/programs/silent-static")
+        self.assertEqual(run(*alone, "/programs/zoned-static").stdout, "kept\n")
 
 
 class Folder(Packaged):

@@ -1,5 +1,6 @@
 cmake_minimum_required(VERSION 3.14)
 project(consumer C)
+set(CMAKE_C_STANDARD 99)
 
 if(REPOSITORY)
   include(FetchContent)
