@@ -35,13 +35,15 @@ packages = {
 }
 
 # For the commands' --version. It is made at every build, so that it follows the commit.
-release_dep = declare_dependency(
-  sources: vcs_tag(
-    input: 'release.h.in', output: 'release.h', fallback: '',
-    command: ['sh', meson.current_source_dir() / 'version.sh', 'commit'],
-  ),
-  include_directories: [include_directories('.'), public_inc, lib_inc],
-)
+if not meson.is_subproject()
+  release_dep = declare_dependency(
+    sources: vcs_tag(
+      input: 'release.h.in', output: 'release.h', fallback: meson.project_version(),
+      command: ['sh', meson.current_source_dir() / 'version.sh', 'text'],
+    ),
+    include_directories: include_directories('.'),
+  )
+endif
 
 # The way up from libdir and bindir, so that an installed tree can be moved as a whole.
 to_prefix = {}

@@ -1,8 +1,9 @@
 #!/bin/sh
-# version.sh number | commit | package
+# version.sh number | commit | text | package
 #
 #   number   the release, as include/ebbmalloc.h gives it
 #   commit   that of this checkout, or EBB_COMMIT for a copy of one; nothing for an archive
+#   text     both, for --version
 #   package  both, so that apt takes a later commit for a later version
 set -eu
 root=$(dirname "$0")/..
@@ -21,6 +22,7 @@ commit=${EBB_COMMIT:-$(ask_git describe --always --abbrev=10 --exclude='*' --dir
 case $1 in
 number) number ;;
 commit) echo "$commit" ;;
+text) echo "$(number)${commit:+ ($commit)}" ;;
 package)
     time=$(ask_git log -1 --no-show-signature --format=%cd --date=format-local:%Y%m%d%H%M%S)
     echo "$(number)${commit:++git$time.$commit}"

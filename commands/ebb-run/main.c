@@ -132,7 +132,7 @@ static char **apply_flags(int count, char **words) {
         case FLAG_HELP:
             print_and_exit(help);
         case FLAG_VERSION:
-            print_and_exit(format_string("ebb-run (ebbmalloc) %s\n", EBB_RELEASE_TEXT));
+            print_and_exit("ebb-run (ebbmalloc) " EBB_RELEASE_TEXT "\n");
         case ':':
             give_up("%s needs a value; see ebb-run --help", word);
         default:

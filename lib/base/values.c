@@ -27,22 +27,25 @@ static const struct word formats[] = {
     {"text", EBB_STATS_TEXT}, {"json", EBB_STATS_JSON}, {"prometheus", EBB_STATS_PROMETHEUS},
     {on, EBB_STATS_TEXT},     {off, OPTION_OFF},        {0}};
 /* The others cannot be caught, report a fault, or end, stop and resume the process. */
-static const struct word signals[] = {{"usr1", SIGUSR1},
-                                      {"usr2", SIGUSR2},
-                                      {"hup", SIGHUP},
-                                      {"quit", SIGQUIT},
-                                      {"alrm", SIGALRM},
-                                      {"vtalrm", SIGVTALRM},
-                                      {"prof", SIGPROF},
-                                      {"winch", SIGWINCH},
-                                      {"urg", SIGURG},
-                                      {"pwr", SIGPWR},
-                                      {0}};
+static const struct word signals[] = {
+    {"usr1", SIGUSR1},
+    {"usr2", SIGUSR2},
+    {"hup", SIGHUP},
+    {"quit", SIGQUIT},
+    {"alrm", SIGALRM},
+    {"vtalrm", SIGVTALRM},
+    {"prof", SIGPROF},
+    {"winch", SIGWINCH},
+    {"urg", SIGURG},
+    {"pwr", SIGPWR},
+    {0},
+};
 
 static const struct word counts[] = {{"", 1}, {0}};
-static const struct word sizes[] = {{"|b|bytes", 1},           {"K|kb|ki|kib", KIB},
-                                    {"M|mb|mi|mib", MIB},      {"G|gb|gi|gib", GIB},
-                                    {"T|tb|ti|tib", GIB *KIB}, {0}};
+static const struct word sizes[] = {
+    {"|b|bytes", 1},      {"K|kb|ki|kib", KIB},       {"M|mb|mi|mib", MIB},
+    {"G|gb|gi|gib", GIB}, {"T|tb|ti|tib", GIB << 10}, {0},
+};
 static const struct word times[] = {{"ms|msec", 1},
                                     {"s|sec|second|seconds", SECOND},
                                     {"m|min|minute|minutes", MINUTE},
@@ -74,7 +77,7 @@ const struct rule ebb_rules[OPTION_COUNT + 1] = {
     [OPTION_PROFILE] = {"profile", "a file name of at most 4095 bytes; off; or on, with control=on",
                         switches, .path_bytes = PATH_MAX - 1},
     [OPTION_PROFILE_RATE] = {"profile_rate", "a size from 1 to 1T, such as 512K", NULL, sizes, 1,
-                             .most = GIB * KIB},
+                             .most = GIB << 10},
     /* A profile takes milliseconds to write. */
     [OPTION_PROFILE_INTERVAL] = {"profile_interval",
                                  "a time with its unit, from 100ms to 24h; or off", periods, times,
