@@ -82,9 +82,10 @@ class Debian(Packaged):
             f"-DCMAKE_PREFIX_PATH={self.root}/usr")
         run("cmake", "--build", build)
         self.assert_consumers_work(build)
-        # In a root that has glibc and nothing else.
-        binds = [word for path in re.findall(r"/\S+", run("ldd", "/bin/true").stdout)
-                 for word in ("--ro-bind", path, path)]
+        # In a root that has only glibc and the compiler's unwinder.
+        system = re.findall(r"/\S*/(?:ld-|libc\.|libgcc_s\.)\S+",
+                            run("ldd", build / "zoned-static").stdout)
+        binds = [word for path in system for word in ("--ro-bind", path, path)]
         alone = ["bwrap", *binds, "--ro-bind", build, "/programs"]
         self.assert_on_ebbmalloc(*alone, "/programs/silent-static")
         self.assertEqual(run(*alone, "/programs/zoned-static").stdout, "kept\n")
