@@ -15,6 +15,11 @@
 extern "C" {
 #endif
 
+/* The release that this header is from. Every build takes its version from these lines. */
+#define EBB_VERSION_MAJOR 0
+#define EBB_VERSION_MINOR 2
+#define EBB_VERSION_PATCH 0
+
 #define EBB_API __attribute__((visibility("default")))
 
 /* Tells gcc that the first argument's bytes are not read, so it may be uninitialised memory. */

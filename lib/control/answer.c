@@ -64,11 +64,6 @@ static void point_out_slip(const struct reading *reading, void *context) {
                         "that limit is below the %" PRIu64
                         " MiB in use, so allocations would fail\n",
                         (slips->in_use + MIB - 1) / MIB);
-    /* Such as profile=stop. A name too long for the reading's text is no word either. */
-    if (reading->is_path && !setting->quoted && span_length(reading->text) > 0 &&
-        !strpbrk(reading->text.start, "/.%"))
-        ebb_text_format(slips->text, "%s takes on, off or a path; for a path write ./%s\n",
-                        ebb_rules[setting->index].name, reading->text.start);
 }
 
 static bool has_slips(struct text *text, const char *options) {

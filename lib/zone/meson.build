@@ -4,13 +4,15 @@ else
   urcu_bp_dep = cc.find_library('urcu-bp', has_headers: 'urcu/urcu-bp.h')
 endif
 zone_deps = [threads_dep, urcu_bp_dep, urcu_dep]
+static_zone_deps = [threads_dep, urcu_archives['bp'], urcu_archives['common']]
 
 # A parent project gets ebbzone built, and then installed by packaging/, only if it links it.
 install_zone = not meson.is_subproject() or get_option('always_install_zone')
 
 ebbzone_static = static_library(
   'ebbzone', zone_sources,
-  c_args: lib_args, include_directories: [public_inc, lib_inc], dependencies: zone_deps,
+  c_args: lib_args, include_directories: [public_inc, lib_inc],
+  dependencies: meson.is_subproject() ? static_zone_deps : zone_deps,
   gnu_symbol_visibility: 'hidden', pic: true, install: install_zone, build_by_default: install_zone,
 )
 

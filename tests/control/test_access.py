@@ -165,7 +165,7 @@ class Slips(ControlCase):
     def test_a_bare_word_is_not_taken_for_a_path(self) -> None:
         process = self.puppet()
         for options in ("profile=stop", "profile=Start", "control=stop"):
-            self.assertIn("on, off or a path", self.ctl("set", process.pid, options, status=1))
+            self.assertIn("needs a / or a .", self.ctl("set", process.pid, options, status=1))
         self.finish(process)
         self.assertEqual(self.files(), [])
 
@@ -216,7 +216,7 @@ class Links(ControlCase):
             os.lchown(self.folder / name, USER, USER)
         pid = self.puppet("control=on,profile=on").pid
         for path in ("last", "dangling", "middle/file", "ours", "pipe"):
-            self.assertIn("another user's", self.finish(self.puppet(f"profile={path}"), 1)[1])
+            self.assertIn("another user's", self.finish(self.puppet(f"profile=./{path}"), 1)[1])
             self.assertIn("another user's", self.ctl("profile", pid, path, status=1))
         self.assertEqual([(path.name, path.stat().st_size)
                           for path in (self.folder / "private").iterdir()], [("file", 0)])

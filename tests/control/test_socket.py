@@ -109,9 +109,9 @@ class Life(ControlCase):
         self.stats(living.pid)
 
     def test_a_bad_directory_is_named_and_the_process_can_still_be_reached(self) -> None:
-        process = self.puppet("control=onn")
+        process = self.puppet("control=no/such")
         self.stats(process.pid)
-        self.assertIn("'onn': No such file or directory", self.finish(process, 1)[1])
+        self.assertIn("such': No such file or directory", self.finish(process, 1)[1])
 
 
 class Clients(ControlCase):
@@ -157,7 +157,7 @@ class Users(ControlCase):
         (self.folder / "all").mkdir()
         (self.folder / "all").chmod(0o1777)
         self.folder.chmod(0o755)
-        for options, user in [("control=on", USER), ("control=on", NOBODY), ("control=all", USER),
+        for options, user in [("control=on", USER), ("control=on", NOBODY), ("control=./all", USER),
                               ("control=./roots", USER)]:
             process = self.puppet(options)
             self.assert_denied(process.pid, user)
@@ -176,7 +176,7 @@ class Users(ControlCase):
         process = self.puppet("control=on", "keep-capabilities", f"become {USER}")
         self.stats(process.pid, USER)
         self.assertIn("capabilities",
-                      self.ctl("set", process.pid, "profile=x", status=1, user=USER))
+                      self.ctl("set", process.pid, "profile=./x", status=1, user=USER))
 
     def test_users_whom_a_namespace_does_not_map_are_not_one_user(self) -> None:
         process = self.puppet()

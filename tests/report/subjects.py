@@ -37,7 +37,8 @@ class Case(unittest.TestCase):
         if preload:
             settings["LD_PRELOAD"] = str(self.built("libebbmalloc"))
         process = subprocess.Popen(
-            [*EMULATOR, *command], env=os.environ | settings, cwd=self.folder, text=True,
+            [*EMULATOR, *command], env=os.environ | {"MALLOC_PERTURB_": ""} | settings,
+            cwd=self.folder, text=True,
             stdin=subprocess.PIPE, stdout=subprocess.PIPE, stderr=subprocess.PIPE)
         self.addCleanup(process.__exit__, None, None, None)
         self.addCleanup(process.kill)

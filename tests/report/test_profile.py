@@ -70,7 +70,7 @@ class Estimates(ProfileCase):
 
 class Files(ProfileCase):
     def test_each_process_writes_its_own(self) -> None:
-        parent, _ = self.scenario("fork", 'profile="a, b=%%p 5%-%p",profile_rate=1')
+        parent, _ = self.scenario("fork", 'profile="./a, b=%%p 5%-%p",profile_rate=1')
         own = f"a, b=%p 5%-{parent}"
         childs, = set(self.files()) - {own}
         self.assertEqual(self.profile(own).total("inuse_space"), 301)
@@ -89,7 +89,7 @@ class Files(ProfileCase):
                              ("unread", "No such device"), ("x" * 300, "too long"),
                              ("loop", "link loop" if ON_MUSL else "Too many levels"),
                              ("unread/heap", "Not a directory")]:
-            _, errors = self.scenario("little", f"profile={path}", 1)
+            _, errors = self.scenario("little", f"profile=./{path}", 1)
             self.assertRegex(errors, f"^ebbmalloc: .*/{path}': .*{reason}")
         self.assertEqual(self.files(), ["loop", "unread"])
 
@@ -109,7 +109,7 @@ class Files(ProfileCase):
         (self.folder / "link").symlink_to(self.folder / "server")
         (self.folder / "heap.pb.gz").touch()
         for name in ("server", "link"):
-            self.assertIn("not a heap profile", self.scenario("little", f"profile={name}", 1)[1])
+            self.assertIn("not a heap profile", self.scenario("little", f"profile=./{name}", 1)[1])
         self.assertEqual((self.folder / "server").read_text(), "precious")
         for scenario in ("growing", "little"):
             self.scenario(scenario, EVERY_BLOCK)
@@ -255,7 +255,7 @@ class Series(ProfileCase):
 
     def test_the_time_in_a_name_is_utc(self) -> None:
         before = int(time.time())
-        self.scenario("little", "profile=%t-%%n-%x")
+        self.scenario("little", "profile=./%t-%%n-%x")
         written = calendar.timegm(time.strptime(self.files()[0], "%Y%m%dT%H%M%SZ-%%n-%%x"))
         self.assertTrue(before <= written <= time.time())
 

@@ -38,7 +38,7 @@ class Formats(Case):
 
     def test_every_form_has_the_version_and_the_settings(self) -> None:
         self.assertRegex(self.version, r"^\d+\.\d+\.\d+$")
-        self.assertRegex(self.options, "^decay=off,background=auto,.*,profile_signal=off$")
+        self.assertRegex(self.options, "^decay=off,background=auto,.*,fill=off$")
         self.assertIn(f" {self.version}\noptions {self.options}\n", self.text)
         self.assertIn(f'_info{{version="{self.version}",options="{self.options}"}} 1\n',
                       self.prometheus)
