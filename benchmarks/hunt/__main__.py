@@ -27,6 +27,9 @@ from .runs import Machine, command
 MOST_SEEDS = 100000
 # Loads under way for each core. Most of them are asleep, settling.
 LOADS_PER_CORE = 16
+# More would need more memory and more descriptors than a user can be presumed to have.
+MOST_DEFAULT_JOBS = 4
+MIB_PER_JOB = 2048
 
 
 def seeds(text: str) -> list[int]:
@@ -64,10 +67,11 @@ def read_arguments() -> argparse.Namespace:
     add("--progress", action="store_true", help="name each load's result on standard error")
     add("--list", action="store_true", help="only print the loads' lines")
     add("--command", action="store_true", help="only print their commands, for perf or gdb")
-    add("--jobs", type=positive, default=len(os.sched_getaffinity(0)),
-        help="loads at work at once (default: one for each core)")
+    add("--jobs", type=positive, default=min(len(os.sched_getaffinity(0)), MOST_DEFAULT_JOBS),
+        help="loads at work at once (default: one for each core, "
+        f"up to {MOST_DEFAULT_JOBS})")
     add("--memory", type=positive, metavar="MIB",
-        help="for all runs together (default: 2048 for each job); "
+        help=f"for all runs together (default: {MIB_PER_JOB} for each job); "
         "a run is stopped above one job's part")
     add("--program", type=Path, metavar="FILE", help="an ebb-hunt that is already built")
     return parser.parse_args()
@@ -98,7 +102,7 @@ def find_allocator(name: str, program: Path, options: str) -> Allocator:
 def hunt(arguments: argparse.Namespace, loads: Sequence[Load], program: Path) -> bool:
     allocators = [find_allocator(name, program, arguments.options)
                   for name in arguments.library or ["ebbmalloc"]]
-    machine = Machine(program, arguments.jobs, arguments.memory or 2048 * arguments.jobs)
+    machine = Machine(program, arguments.jobs, arguments.memory or MIB_PER_JOB * arguments.jobs)
     judge = Judge(machine, find_allocator("glibc", program, ""),
                   COUNTS if arguments.counts else MEASURES)
     rows: list[list[Verdict]] = []

@@ -23,7 +23,7 @@ LONE_RETENTION_MIB = 64
 TIME_FACTOR = 1.3
 # A fault or a call is a small part of a load's time, so a count may be further from glibc's.
 COUNT_FACTOR = 2
-# Each of these takes about as long as the others, and is lost in the noise of a short load.
+# Each of these is a few hundredths of a second, and lost in the noise of a short load.
 TIME_SLACK_SECONDS = 0.03
 FAULT_SLACK = 10000
 CALL_SLACK = 2000
@@ -35,10 +35,12 @@ COPIES_OF_A_BUFFER = 4
 
 # A time that is over its bound may be a neighbour's doing, so both sides get so many runs in all.
 TIMINGS = 3
-# A run is stopped at so many times glibc's time, and no sooner than these seconds.
-HOPELESS_FACTOR = 6
+# A run is stopped at so many times glibc's time plus these seconds, far beyond its bound.
+HOPELESS_FACTOR = 2
 HOPELESS_SECONDS = 3
 UNTIMED_SECONDS = 60
+# Memory is set aside for so many times glibc's peak.
+EXPECTED_PEAK = 1.5
 
 
 def bounds(load: Load, glibc: Figures, ours: Figures) -> dict[str, float]:
@@ -80,7 +82,7 @@ class Judge:
             and not (name == "settled" and ours.was_stopped)})
 
     def trial(self, load: Load, allocators: Sequence[Allocator]) -> list[Verdict]:
-        """The allocators follow glibc on one core, so that all meet the same neighbours."""
+        """The allocators follow glibc at once, so that all meet much the same neighbours."""
         settle = SETTLE_SECONDS if set(self.measures) - set(UNMOVED_BY_SETTLING) else 0
         everyone = [self.glibc, *allocators]
         with self.machine.free_cores:
@@ -88,7 +90,7 @@ class Judge:
                                       UNTIMED_SECONDS)]
             base = runs[0].worked
             is_timed = "time" in self.measures
-            limits = (1.5 * base.peak, max(HOPELESS_SECONDS, HOPELESS_FACTOR * base.time)
+            limits = (EXPECTED_PEAK * base.peak, HOPELESS_FACTOR * base.time + HOPELESS_SECONDS
                       if is_timed else UNTIMED_SECONDS)
             runs += [self.machine.work(load, each, settle, *limits) for each in allocators]
             best = [run.worked.time for run in runs]

@@ -69,7 +69,9 @@ class Run:
     def work(self, most_seconds: float, most_mib: float) -> None:
         assert self.process.stdout
         deadline = time.monotonic() + self.patience + most_seconds
-        while not select.select([self.process.stdout], [], [], POLL_SECONDS)[0]:
+        output = select.poll()
+        output.register(self.process.stdout, select.POLLIN)
+        while not output.poll(POLL_SECONDS * 1000):
             seconds, mib = self.usage()
             if seconds > most_seconds:
                 self.stopped_for = f"stopped after {most_seconds:.1f} s of processor time"

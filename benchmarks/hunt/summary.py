@@ -12,6 +12,8 @@ FORMATS = {"peak": "{:.0f} MiB", "settled": "{:.0f} MiB", "faults": "{:.0f}", "c
            "copied": "{:.0f} MiB", "time": "{:.2f} s"}
 # Beside a ratio, so that a few MiB on a tiny load don't make the worst case.
 PEAK_SLACK_MIB = 40
+# In a container, a peak beyond this ratio is likely to be a kill.
+DANGEROUS_PEAK = 1.5
 MOST_FEATURES = 8
 
 
@@ -26,8 +28,9 @@ def describe(verdict: Verdict, in_full: bool = False) -> Iterator[str]:
     yield str(verdict.load)
     if verdict.figures.error:
         yield f"    {verdict.figures.error}"
-    for name in FORMATS if in_full and verdict.figures.peak else verdict.broken:
-        yield f"    {figure(verdict, name)}"
+    for name in FORMATS:
+        if name in verdict.broken or (in_full and verdict.figures.peak):
+            yield f"    {figure(verdict, name)}"
 
 
 def peak_ratio(verdict: Verdict) -> float:
@@ -55,6 +58,8 @@ def score(verdicts: Sequence[Verdict]) -> Iterator[str]:
     worst = max(verdicts, key=peak_ratio)
     yield (f"    worst peak: {max(0, peak_ratio(worst)):.2f} times glibc's plus {PEAK_SLACK_MIB} "
            f"MiB; {figure(worst, 'peak')} with seed {worst.load.seed}")
+    dangerous = sum(peak_ratio(each) > DANGEROUS_PEAK for each in verdicts)
+    yield f"    peaks above {DANGEROUS_PEAK} times glibc's plus {PEAK_SLACK_MIB} MiB: {dangerous}"
     kinds = Counter(kind for each in verdicts for kind in each.failures())
     if kinds:
         yield "    failed by: " + ", ".join(f"{kind} {n}" for kind, n in kinds.most_common())
@@ -75,9 +80,10 @@ def text(verdicts: Sequence[Verdict], shrunk: Mapping[Load, Verdict]) -> Iterato
             yield from figures
 
 
-def record(verdict: Verdict) -> dict[str, object]:
+def record(verdict: Verdict, shrunk: Verdict | None = None) -> dict[str, object]:
     return {"load": str(verdict.load), "failures": verdict.failures(), "broken": verdict.broken,
-            "figures": asdict(verdict.figures), "glibc": asdict(verdict.glibc)}
+            "figures": asdict(verdict.figures), "glibc": asdict(verdict.glibc),
+            "shrunk": shrunk and record(shrunk)}
 
 
 def document(verdicts: Sequence[Verdict], shrunk: Mapping[Load, Verdict]) -> dict[str, object]:
@@ -86,6 +92,5 @@ def document(verdicts: Sequence[Verdict], shrunk: Mapping[Load, Verdict]) -> dic
         "passed": sum(not each.failures() for each in verdicts),
         "worst_peak": max(map(peak_ratio, verdicts)),
         "shared_traits": shared_features(verdicts),
-        "loads": [{**record(each), "shrunk": record(shrunk[each.load])
-                   if each.load in shrunk else None} for each in verdicts],
+        "loads": [record(each, shrunk.get(each.load)) for each in verdicts],
     }

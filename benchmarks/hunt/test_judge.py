@@ -20,7 +20,7 @@ PROGRAM = os.environ["EBB_HUNT_PROGRAM"]
 FAULTY = os.environ["EBB_HUNT_FAULTY"]
 
 # A fault of faulty.c, a load, and the ways in which it must fail.
-CASES = [
+CASES: list[tuple[str, str, list[str]]] = [
     ("none", "mib=48 size=300 spread=700 call=calloc order=random churn=200 keep=5 heaps=2", []),
     ("none", "mib=48 size=4M resize=append steps=500 abreast=4 own=100", []),
     ("waste", "mib=32 size=64K", ["peak"]),
@@ -38,9 +38,11 @@ DAMAGE = [
     ("forget", "mib=8 size=1K resize=double", "realloc lost a block's contents"),
     ("crash", "mib=8 size=1K", "Aborted"),
 ]
+# For each of the four blocks, glibc maps, remaps twice and unmaps.
+REMAPPING = ("none", "mib=512 size=128M resize=append steps=3 abreast=4 touch=start")
 
 
-def hunt(*words: str) -> "subprocess.CompletedProcess[str]":
+def hunt(*words: str) -> subprocess.CompletedProcess[str]:
     return subprocess.run([str(HUNT), "--program", PROGRAM, *words], capture_output=True, text=True,
                           check=False)
 
@@ -48,7 +50,7 @@ def hunt(*words: str) -> "subprocess.CompletedProcess[str]":
 def judged(fault: str, line: str, *more: str) -> Any:
     with tempfile.NamedTemporaryFile("r") as file:
         done = hunt("--library", FAULTY, "--options", fault, "--load", line, "--json", file.name,
-                    *more)
+                    "--counts", *more)
         assert done.returncode in (0, 1) and not done.stderr, done.stderr
         result = json.load(file)[0]["loads"][0]
     assert done.returncode == bool(result["failures"]) and result["load"] in done.stdout, done
@@ -56,31 +58,35 @@ def judged(fault: str, line: str, *more: str) -> Any:
 
 
 class Judging(unittest.TestCase):
+    results: dict[tuple[str, str], Any]
+
+    @classmethod
+    def setUpClass(cls) -> None:
+        """All at once, since each sleeps for five seconds."""
+        trials = [case[:2] for case in CASES] + [case[:2] for case in DAMAGE] + [REMAPPING]
+        with ThreadPoolExecutor(len(trials)) as pool:
+            cls.results = dict(zip(trials, pool.map(judged, *zip(*trials))))
+
     def test_each_cost_is_named(self) -> None:
-        with ThreadPoolExecutor(len(CASES)) as pool:
-            results = pool.map(lambda case: judged(*case[:2], "--counts"), CASES)
-        for (fault, line, failures), result in zip(CASES, results):
+        for fault, line, failures in CASES:
+            result = self.results[fault, line]
             with self.subTest(fault=fault, load=line):
                 self.assertLessEqual(set(failures), set(result["failures"]), result)
                 self.assertEqual(bool(failures), bool(result["failures"]), result)
 
     def test_damage_is_named(self) -> None:
-        with ThreadPoolExecutor(len(DAMAGE)) as pool:
-            results = pool.map(lambda case: judged(*case[:2], "--counts"), DAMAGE)
-        for (_, _, words), result in zip(DAMAGE, results):
+        for fault, line, words in DAMAGE:
+            result = self.results[fault, line]
             self.assertEqual(result["failures"], ["run"])
             self.assertIn(words, result["figures"]["error"])
 
     def test_a_runaway_is_stopped_and_fails(self) -> None:
-        result = judged("hoard", "mib=4 size=64K churn=100000", "--counts", "--jobs=1",
-                        "--memory=100")
+        result = judged("hoard", "mib=4 size=64K churn=100000", "--jobs=1", "--memory=100")
         self.assertIn("stopped above 100 MiB", result["figures"]["error"])
         self.assertIn("peak", result["failures"])
 
     def test_glibcs_own_calls_are_counted_and_its_remaps_are_no_copies(self) -> None:
-        """Each block of this size is a mapping, and each step but the first is an mremap."""
-        figures = judged("none", "mib=512 size=128M resize=append steps=3 abreast=4 touch=start",
-                         "--counts")["glibc"]
+        figures = self.results[REMAPPING]["glibc"]
         self.assertGreaterEqual(figures["calls"], 4 * 4)
         self.assertLess(figures["copied"], 1)
 
@@ -94,7 +100,7 @@ class Judging(unittest.TestCase):
 
     def test_shrinking_leaves_the_traits_that_matter(self) -> None:
         result = judged("waste-in-heaps", "mib=64 size=64K spread=25 order=random heaps=2",
-                        "--counts", "--shrink")
+                        "--shrink")
         self.assertEqual(result["shrunk"]["load"], "seed=0 mib=32 size=64K heaps=2")
 
 
