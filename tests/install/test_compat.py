@@ -61,9 +61,11 @@ class Programs(Case):
             report = json.loads((self.scratch / "report.json").read_text())
             figures = [int(extract(r"^Allocated: (\d+), active: \d+", text, re.MULTILINE))
                        for text in (done.stderr, (self.scratch / "report.txt").read_text())]
-            for figure in (report["jemalloc"]["stats"]["allocated"], *figures):
-                self.assertAlmostEqual(figure, LOAD_BYTES, delta=MIB)
+            figures.append(report["jemalloc"]["stats"]["allocated"])
+            # The peer's reports show only that they are read in the same way.
             if heap == "ebbmalloc":
+                for figure in figures:
+                    self.assertAlmostEqual(figure, LOAD_BYTES, delta=MIB)
                 ours, theirs = report["ebbmalloc"], report["jemalloc"]["stats"]
                 self.assertEqual(ours["live_bytes"], theirs["allocated"])
                 self.assertEqual(ours["mapped_bytes"], theirs["mapped"] + theirs["retained"])

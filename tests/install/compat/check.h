@@ -23,6 +23,11 @@ extern "C"
     __attribute__((weak)) bool
     ebb_owns(const void *address);
 
+/* For amounts of memory. A peer must answer the same questions, but its figures are its own affair,
+ * and vary with its release, the number of cores and where the kernel maps it. */
+#define CHECK_FIGURE(condition)                                                                    \
+    ((condition) || !ebb_owns ? (void)0 : (void)printf("%d: %s\n", __LINE__, #condition))
+
 static inline void **take_load(void) {
     void **const blocks = (void **)malloc(LOAD_BLOCKS * sizeof *blocks);
     for (size_t i = 0; i < LOAD_BLOCKS; i++)

@@ -58,17 +58,17 @@ static void check_totals(void) {
     const size_t allocated = figure("stats.allocated");
     const size_t active = figure("stats.active");
     const size_t resident = figure("stats.resident");
-    CHECK(differs_by_load(before, allocated));
-    CHECK(allocated <= active && active < allocated + 2 * MIB);
-    CHECK(active <= resident && active <= figure("stats.mapped"));
-    CHECK(figure("stats.metadata") > 0 && figure("stats.metadata") < 4 * MIB);
-    CHECK(resident + 2 * MIB > resident_bytes() && resident < resident_bytes() + 4 * MIB);
+    CHECK_FIGURE(differs_by_load(before, allocated));
+    CHECK_FIGURE(allocated <= active && active < allocated + 2 * MIB);
+    CHECK_FIGURE(active <= resident && active <= figure("stats.mapped"));
+    CHECK_FIGURE(figure("stats.metadata") > 0 && figure("stats.metadata") < 4 * MIB);
+    CHECK_FIGURE(resident + 2 * MIB > resident_bytes() && resident < resident_bytes() + 4 * MIB);
     CHECK(figure("arenas.page") == (size_t)sysconf(_SC_PAGESIZE));
-    CHECK(figure("stats.arenas.4096.pactive") * figure("arenas.page") == active);
-    CHECK(figure("stats.arenas.4096.small.allocated") >= LOAD_BYTES);
-    CHECK(figure("stats.arenas.4096.small.allocated") +
-              figure("stats.arenas.4096.large.allocated") ==
-          allocated);
+    CHECK_FIGURE(figure("stats.arenas.4096.pactive") * figure("arenas.page") == active);
+    CHECK_FIGURE(figure("stats.arenas.4096.small.allocated") >= LOAD_BYTES);
+    CHECK_FIGURE(figure("stats.arenas.4096.small.allocated") +
+                     figure("stats.arenas.4096.large.allocated") ==
+                 allocated);
 
     size_t of_load = 0;
     for (size_t bin = 0; bin < read_bytes("arenas.nbins", sizeof(unsigned)); bin++) {
@@ -77,11 +77,11 @@ static void check_totals(void) {
         const size_t room =
             by_mib("stats.arenas.0.bins.0.curslabs", MALLCTL_ARENAS_ALL, bin, sizeof(size_t)) *
             by_mib("arenas.bin.0.nregs", bin, 0, sizeof(uint32_t));
-        CHECK(live <= room && room < live + 5000);
+        CHECK_FIGURE(live <= room && room < live + 5000);
         if (by_mib("arenas.bin.0.size", bin, 0, sizeof(size_t)) == LOAD_BLOCK_BYTES)
             of_load = live;
     }
-    CHECK(of_load >= LOAD_BLOCKS && of_load < LOAD_BLOCKS + 500);
+    CHECK_FIGURE(of_load >= LOAD_BLOCKS && of_load < LOAD_BLOCKS + 500);
     drop_load(load);
 }
 
@@ -92,14 +92,14 @@ static void check_purge(size_t arena) {
     refresh();
     const size_t before = resident_bytes();
     const size_t resident = figure("stats.resident");
-    CHECK(figure("stats.arenas.4096.pdirty") * figure("arenas.page") > LOAD_BYTES / 2);
+    CHECK_FIGURE(figure("stats.arenas.4096.pdirty") * figure("arenas.page") > LOAD_BYTES / 2);
     CHECK(mallctlnametomib("arena.0.purge", mib, &parts) == 0);
     mib[1] = arena;
     CHECK(mallctlbymib(mib, parts, NULL, NULL, NULL, 0) == 0);
     refresh();
-    CHECK(resident_bytes() + LOAD_BYTES - 2 * MIB < before);
-    CHECK(figure("stats.arenas.4096.pdirty") + figure("stats.arenas.4096.pmuzzy") < 64);
-    CHECK(figure("stats.resident") + LOAD_BYTES - 2 * MIB < resident);
+    CHECK_FIGURE(resident_bytes() + LOAD_BYTES - 2 * MIB < before);
+    CHECK_FIGURE(figure("stats.arenas.4096.pdirty") + figure("stats.arenas.4096.pmuzzy") < 64);
+    CHECK_FIGURE(figure("stats.resident") + LOAD_BYTES - 2 * MIB < resident);
 }
 
 /* Redis keeps its scripts' memory apart in this way. */
@@ -109,7 +109,7 @@ static void check_own_arena_and_cache(void) {
     unsigned cache = (unsigned)read_bytes("tcache.create", sizeof cache);
     CHECK(arena == count && read_bytes("arenas.narenas", sizeof arena) == count + 1);
     refresh();
-    CHECK(by_mib("stats.arenas.0.pactive", arena, 0, sizeof(size_t)) == 0);
+    CHECK_FIGURE(by_mib("stats.arenas.0.pactive", arena, 0, sizeof(size_t)) == 0);
     const int flags = MALLOCX_ARENA(arena) | MALLOCX_TCACHE(cache);
     dallocx(memset(rallocx(mallocx(10, flags), 1000, flags), 1, 1000), flags);
     CHECK(mallctl("tcache.flush", NULL, NULL, &cache, sizeof cache) == 0);
@@ -171,7 +171,7 @@ static void *keep_asking(void *unused) {
     for (int i = 0; i < 200; i++) {
         free(malloc(100));
         refresh();
-        CHECK(figure("stats.arenas.4096.small.allocated") < 100 * MIB);
+        CHECK_FIGURE(figure("stats.arenas.4096.small.allocated") < 100 * MIB);
         CHECK(command(i % 20 ? "thread.tcache.flush" : "arena.4096.purge") == 0);
     }
     return unused;

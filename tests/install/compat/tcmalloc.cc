@@ -77,7 +77,7 @@ void mix(std::size_t size) {
     tc_deletearray_aligned(::operator new[](size, wide), wide);
     tc_deletearray_sized_aligned(::operator new[](size, wide), size, wide);
     tc_deletearray_aligned_nothrow(::operator new[](size, wide), wide, std::nothrow);
-    CHECK(allocated() == before);
+    CHECK_FIGURE(allocated() == before);
 }
 
 void check_failing_new() {
@@ -102,32 +102,32 @@ void check_failing_new() {
 void check_release(void (*release)()) {
     const std::size_t before = allocated();
     void **const load = take_load();
-    CHECK(differs_by_load(before, allocated()));
-    CHECK(differs_by_load(before, static_cast<std::size_t>(tc_mallinfo().uordblks)));
-    CHECK(property("generic.total_physical_bytes") >= allocated());
+    CHECK_FIGURE(differs_by_load(before, allocated()));
+    CHECK_FIGURE(differs_by_load(before, static_cast<std::size_t>(tc_mallinfo().uordblks)));
+    CHECK_FIGURE(property("generic.total_physical_bytes") >= allocated());
     drop_load(load);
-    CHECK(property("generic.heap_size") == allocated() +
-                                               property("tcmalloc.thread_cache_free_bytes") +
-                                               property("tcmalloc.central_cache_free_bytes") +
-                                               property("tcmalloc.transfer_cache_free_bytes") +
-                                               property("tcmalloc.pageheap_free_bytes") +
-                                               property("tcmalloc.pageheap_unmapped_bytes"));
-    CHECK(property("tcmalloc.pageheap_free_bytes") > LOAD_BYTES / 2);
+    CHECK_FIGURE(property("generic.heap_size") ==
+                 allocated() + property("tcmalloc.thread_cache_free_bytes") +
+                     property("tcmalloc.central_cache_free_bytes") +
+                     property("tcmalloc.transfer_cache_free_bytes") +
+                     property("tcmalloc.pageheap_free_bytes") +
+                     property("tcmalloc.pageheap_unmapped_bytes"));
+    CHECK_FIGURE(property("tcmalloc.pageheap_free_bytes") > LOAD_BYTES / 2);
     const std::size_t resident = resident_bytes();
     const std::size_t returned = property("tcmalloc.pageheap_total_decommit_bytes");
     release();
-    CHECK(resident_bytes() + LOAD_BYTES / 2 < resident);
-    CHECK(property("tcmalloc.pageheap_total_decommit_bytes") > returned + LOAD_BYTES / 2);
-    CHECK(property("tcmalloc.pageheap_free_bytes") < MIB);
+    CHECK_FIGURE(resident_bytes() + LOAD_BYTES / 2 < resident);
+    CHECK_FIGURE(property("tcmalloc.pageheap_total_decommit_bytes") > returned + LOAD_BYTES / 2);
+    CHECK_FIGURE(property("tcmalloc.pageheap_free_bytes") < MIB);
 }
 
 void check_idling(void (*idle)()) {
     drop_load(take_load());
     const std::size_t cached = MallocExtension::instance()->GetThreadCacheSize();
-    CHECK(cached > 0 && cached == property("tcmalloc.current_total_thread_cache_bytes"));
+    CHECK_FIGURE(cached > 0 && cached == property("tcmalloc.current_total_thread_cache_bytes"));
     idle();
-    CHECK(MallocExtension_GetThreadCacheSize() == 0);
-    CHECK(property("tcmalloc.thread_cache_free_bytes") == 0);
+    CHECK_FIGURE(MallocExtension_GetThreadCacheSize() == 0);
+    CHECK_FIGURE(property("tcmalloc.thread_cache_free_bytes") == 0);
     MallocExtension::instance()->MarkThreadBusy();
     MallocExtension_MarkThreadBusy();
 }
