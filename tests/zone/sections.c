@@ -102,8 +102,14 @@ TEST(a_section_on_one_zone_hinders_only_zones_with_readers) {
     end_zone(read_zone);
 }
 
+/* A compaction gives up on a hold after some seconds. The test's own thread decides when its hold
+ * ends, so this one outwaits it however late that thread is scheduled. */
 static void *compact_whole(void *zone) {
-    return ebb_zone_compact(zone, SIZE_MAX) == 0 ? zone : NULL;
+    int result = -1;
+    do
+        result = ebb_zone_compact(zone, SIZE_MAX);
+    while (result < 0 && errno == EAGAIN);
+    return result == 0 ? zone : NULL;
 }
 
 /* Relaxed: the test only watches for a step, and orders nothing by it. */
