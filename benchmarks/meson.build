@@ -72,4 +72,5 @@ if override
   endif
 endif
 
+subdir('hunt')
 subdir('zone')
