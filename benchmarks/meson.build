@@ -19,7 +19,7 @@ harness_dep = declare_dependency(
 probes = {}
 foreach name, more_sources : {
   'footprint': ['probes/scenarios.c'],
-  'apart': [], 'latency': [], 'measure': [], 'pair': [], 'pressure': [], 'scaling': [],
+  'apart': [], 'latency': [], 'pair': [], 'pressure': [], 'scaling': [],
   'stalls': [], 'trim': [], 'waves': [],
 }
   probes += {name: executable(
@@ -41,8 +41,10 @@ if add_languages('cpp', native: false, required: get_option('benchmarks'))
   endif
 endif
 
-bench_python = find_program('python3', required: false)
-if bench_python.found() and bench_python.version().version_compare('>=3.10')
+# Debian installs scipy and tabulate for its own interpreter only.
+bench_python = find_program('/usr/bin/python3', 'python3', required: false)
+if (bench_python.found() and bench_python.version().version_compare('>=3.10')
+    and run_command(bench_python, '-c', 'import scipy, tabulate', check: false).returncode() == 0)
   test('the comparison reaches fair verdicts', bench_python,
        args: ['-B', files('test_comparison.py')], suite: 'heavy')
 endif

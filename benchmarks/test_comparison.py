@@ -3,61 +3,59 @@
 import contextlib
 import io
 import json
-import math
 import random
 import re
 import tempfile
 import unittest
-from dataclasses import replace
+from collections.abc import Sequence
 from pathlib import Path
 
 from comparison import probe_tables, timed_tables
 from comparison.allocators import Allocator
 from comparison.contest import FULL, Contest
-from comparison.intervals import t_quantile
+from comparison.intervals import mean_of_samples
 from comparison.machine import describe_machine
 from comparison.processes import Failure
-from comparison.publish import merge, read_results
-from comparison.results import OURS, Case, LockTimes, Results, Sample, no_results
-from comparison.rounds import FIRST_ROUNDS, sample_cases
+from comparison.publish import merge, read_results, update_docs
+from comparison.results import OURS, Case, LockTimes, Results, no_results
+from comparison.rounds import record, with_right_output
 from comparison.standings import WORKLOAD_LIMIT, mean_ratios, standings
 
-EFFORT = replace(FULL, most_rounds=10)
+ROUNDS = 6
 
 
 def empty_results(version: str = "1") -> Results:
-    return no_results("full", "today", 1, "", describe_machine(), {OURS: version})
+    return no_results("full", "", describe_machine(), {OURS: version})
 
 
-def simulate(speeds: dict[str, float], noise: float, count: int,
-             deadline: float = math.inf) -> Results:
+def contest_of(names: Sequence[str]) -> Contest:
     """An allocator named `build` is another build, and the others beside ours are peers."""
-    random.seed(1)
-    everyone = [Allocator(name, Path(name)) for name in speeds]
-    contest = Contest(EFFORT, [each for each in everyone if each.name != "build"],
-                      [each for each in everyone if each.name == "build"], Path(), re.compile(""),
-                      empty_results(), deadline)
-    cases = [Case(name=f"case/{number}", threads=1, small=False, core=False, paced=False, steps=1,
-                  trap=False, timings={}) for number in range(count)]
+    everyone = [Allocator(name, Path(name)) for name in names]
+    results = empty_results()
+    results["allocators"] = dict.fromkeys(names, "1")
+    results["peers"] = [name for name in names if name not in (OURS, "build")]
+    return Contest(FULL, [each for each in everyone if each.name != "build"],
+                   [each for each in everyone if each.name == "build"], Path(), re.compile(""),
+                   results)
 
-    def measure(_: Case, allocator: Allocator) -> Sample:
-        return Sample(seconds=speeds[allocator.name] * random.lognormvariate(0, noise),
-                      peak_kib=1000, faults=0)
 
-    with contextlib.redirect_stderr(io.StringIO()):
-        contest.results["workloads"] = sample_cases(contest, "workloads", cases, measure,
-                                                    WORKLOAD_LIMIT)
+def simulate(speeds: dict[str, float], noise: float, count: int, *tags: str) -> Results:
+    chance, contest = random.Random(1), contest_of(list(speeds))
+    contest.results["workloads"] = record(contest, "workloads", [
+        (Case(name=f"case/{number}", threads=1, tags=list(tags), paced=False, steps=1, timings={}),
+         {name: [{"seconds": speed * chance.lognormvariate(0, noise), "peak_kib": 1000, "faults": 0}
+                 for _ in range(ROUNDS)] for name, speed in speeds.items()})
+        for number in range(count)])
     return contest.results
 
 
-def rounds_of(results: Results) -> dict[str, int]:
-    return {name: len(each["samples"]) for name, each in results["workloads"][0]["timings"].items()}
+def on_one_line(table: str) -> str:
+    return " ".join(table.split())
 
 
 class Verdicts(unittest.TestCase):
-    def test_quantiles_agree_with_the_tables(self) -> None:
-        for freedom, quantile in ((1, 12.706), (4, 2.776), (5, 2.571), (30, 2.042)):
-            self.assertAlmostEqual(t_quantile(freedom), quantile, delta=0.005)
+    def test_an_interval_is_students_on_logarithms(self) -> None:
+        self.assertEqual(mean_of_samples([1, 2, 4]).show(), "2.00 (0.36–11.19)")
 
     def test_equals_come_out_level_however_many_they_are(self) -> None:
         results = simulate({OURS: 1, "a": 1, "b": 1, "c": 1, "build": 1}, 0.08, 200)
@@ -66,18 +64,42 @@ class Verdicts(unittest.TestCase):
             self.assertAlmostEqual(mean_ratios(found)[0].value, 1, delta=0.01)
             self.assertTrue(180 <= sum(each.time.may_be(1) for each in found) < 200)
 
-    def test_a_clear_loss_is_found_early_and_a_slow_peer_is_dropped(self) -> None:
+    def test_a_clear_loss_is_found(self) -> None:
         results = simulate({OURS: 1.3, "fast": 1, "slow": 2, "build": 0.5}, 0.02, 1)
         (found,) = standings(results["workloads"])
         self.assertEqual(found.fastest, "fast")
         self.assertTrue(found.time.above(WORKLOAD_LIMIT))
-        self.assertEqual(rounds_of(results), {OURS: EFFORT.least_rounds,
-                                              "fast": EFFORT.least_rounds, "slow": FIRST_ROUNDS})
 
-    def test_an_open_verdict_is_sampled_until_the_budget_ends(self) -> None:
-        speeds = {OURS: WORKLOAD_LIMIT, "peer": 1}
-        self.assertEqual(rounds_of(simulate(speeds, 0.1, 1))[OURS], EFFORT.most_rounds)
-        self.assertEqual(rounds_of(simulate(speeds, 0.1, 1, deadline=0))[OURS], FIRST_ROUNDS)
+    def test_handed_blocks_have_a_mean_over_each_single_peer(self) -> None:
+        results = simulate({OURS: 1, "fast": 2, "slow": 4}, 0, 2, "handed")
+        results["workloads"] += simulate({OURS: 1, "fast": 1, "slow": 1}, 0, 3)["workloads"]
+        self.assertIn("across threads (2) | 0.50 (0.50–0.50) | 0.25 (0.25–0.25) |",
+                      on_one_line(timed_tables.over_each_peer(results)))
+
+    def test_a_wrong_or_missing_output_is_a_failure(self) -> None:
+        outputs = {OURS: ["a", "b"], "glibc": ["a", "a"], "right": ["a", "a"], "mute": ["", ""]}
+        contest = contest_of(list(outputs))
+        with contextlib.redirect_stderr(io.StringIO()):
+            kept = with_right_output(contest, "sort", {
+                name: [{"output_digest": text, "output_bytes": len(text)} for text in texts]
+                for name, texts in outputs.items()})
+        self.assertEqual(list(kept), ["glibc", "right"])
+        self.assertEqual(contest.failed, {f"sort on {OURS}", "sort on mute"})
+
+    def test_publishing_one_part_keeps_the_others_and_says_so(self) -> None:
+        results = empty_results()
+        results["trim"][OURS] = [7_000_000]
+        with tempfile.TemporaryDirectory() as folder, contextlib.redirect_stderr(io.StringIO()):
+            page = Path(folder, "README.md")
+            page.write_text("".join(f"<!-- results: {key} -->\nold {key}\n<!-- end -->\n"
+                                    for key in ("trim", "waves", "setup")))
+            Path(folder, "docs").mkdir()
+            Path(folder, "docs/benchmarks.md").touch()
+            update_docs(results, Path(folder))
+            text = on_one_line(page.read_text())
+        self.assertEqual(re.findall(r"old \w+", text), ["old waves"])
+        self.assertIn(f"{OURS} | 7.00 |", text)
+        self.assertIn("from an earlier run: waves.", text)
 
     def test_a_run_without_peers_adds_its_builds_and_replaces_no_case(self) -> None:
         first = simulate({OURS: 1, "peer": 1}, 0, 1)
@@ -92,11 +114,9 @@ class Verdicts(unittest.TestCase):
     def test_each_peer_has_a_mean_that_no_trap_enters(self) -> None:
         speeds: dict[str, float] = {OURS: 1.1, "fast": 1, "slow": 2}
         results = simulate(speeds, 0, 2)
-        results["allocators"] = dict.fromkeys(speeds, "1")
-        (trap,) = simulate({OURS: 1, "fast": 50, "slow": 1}, 0, 1)["workloads"]
-        trap["trap"] = True
+        (trap,) = simulate({OURS: 1, "fast": 50, "slow": 1}, 0, 1, "trap")["workloads"]
         results["workloads"].append(trap)
-        table = " ".join(timed_tables.mean_times(results).split())
+        table = on_one_line(timed_tables.mean_times(results))
         self.assertIn("workloads (2) | 1.10 | 1.00 | 2.00 |", table)
         self.assertIn("traps (1) | 1.00 | 50.00 | 1.00 |", table)
 

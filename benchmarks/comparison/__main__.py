@@ -2,7 +2,6 @@
 
 import argparse
 import datetime
-import math
 import os
 import re
 import shutil
@@ -13,21 +12,21 @@ from collections.abc import Callable, Collection
 from dataclasses import replace
 from pathlib import Path
 
-from . import contention, counts, probes, programs, servers, workloads
+from . import contention, counts, measure, probes, programs, servers, workloads
 from .allocators import (SYSTEM_PEERS, Allocator, describe_versions, find_system_peer,
                          given_library, package_version)
 from .build import ROOT, build, project_version
 from .contest import FULL, QUICK, SMOKE, Contest, Effort, announce
 from .machine import describe_machine
 from .processes import Failure, run
-from .publish import merge, read_results, update_docs, write_results
-from .results import OURS, no_results
+from .publish import merge, read_results, save_results, update_docs, write_results
+from .results import OURS, TIDY_JEMALLOC, Part, no_results
 
-# What each part runs, and the meson targets that it needs. Those that use up the budget come last.
+# What each part runs, and the meson targets that it needs.
 PARTS: dict[str, tuple[Callable[[Contest], None], list[str]]] = {
     "latency": (probes.measure_latency, ["ebb-latency"]),
     "memory": (probes.measure_memory, ["ebb-footprint"]),
-    "servers": (servers.measure_servers, []),
+    "servers": (servers.measure_servers, [measure.TARGET]),
     "waves": (probes.measure_waves, ["ebb-waves"]),
     "scaling": (probes.measure_scaling, ["ebb-scaling"]),
     "apart": (contention.measure_apart, ["ebb-apart"]),
@@ -36,15 +35,16 @@ PARTS: dict[str, tuple[Callable[[Contest], None], list[str]]] = {
     "trim": (contention.measure_trim, ["ebb-trim"]),
     "counts": (counts.count_sharing, ["ebb-workloads", "ebbcounting"]),
     "locks": (counts.time_locks, ["ebb-workloads", "ebb-apart", "ebbcounting"]),
-    "programs": (programs.time_programs, ["ebb-measure"]),
-    "small_pages": (programs.time_on_small_pages, ["ebb-measure"]),
-    "workloads": (workloads.time_workloads, ["ebb-workloads"]),
+    "programs": (programs.time_programs, [measure.TARGET]),
+    "small_pages": (programs.time_on_small_pages, [measure.TARGET]),
+    "workloads": (workloads.time_workloads, ["ebb-workloads", measure.TARGET]),
+    "calls": (programs.count_calls, []),
 }
 # The first read no clock, so they can run beforehand on a busy machine.
-UNTIMED = ["memory", "servers", "counts"]
-GROUPS = {"untimed": UNTIMED, "timed": [part for part in PARTS if part not in UNTIMED]}
-# How the sampled parts share what the others leave of the budget.
-WEIGHTS = {"programs": 5, "small_pages": 1, "workloads": 4}
+UNTIMED = ["memory", "servers", "counts", "calls"]
+TIMED = [part for part in PARTS if part not in UNTIMED]
+GROUPS = {"untimed": UNTIMED, "timed": TIMED,
+          "probes": [part for part in TIMED if measure.TARGET not in PARTS[part][1]]}
 MANY_SHARDS = "shards=64"  # what a host with 64 cores gets
 SELF = "self"
 
@@ -77,9 +77,9 @@ def positive(text: str) -> int:
     return int(text)
 
 
-def minutes(text: str) -> float:
+def factor(text: str) -> float:
     if not re.fullmatch(r"\d*\.?\d+", text) or float(text) == 0:
-        raise argparse.ArgumentTypeError(f"{text!r} is not a number of minutes above zero")
+        raise argparse.ArgumentTypeError(f"{text!r} is not a number above zero")
     return float(text)
 
 
@@ -87,7 +87,7 @@ def parse_arguments() -> argparse.Namespace:
     parser = argparse.ArgumentParser(prog="tools/compare", description=__doc__)
     effort = parser.add_mutually_exclusive_group()
     effort.add_argument("--quick", dest="effort", action="store_const", const=QUICK, default=FULL,
-                        help="a quarter of the work and fewer rounds: about three minutes")
+                        help="a quarter of the work and fewer rounds")
     effort.add_argument("--smoke", dest="effort", action="store_const", const=SMOKE,
                         help="only check that everything runs")
     add = parser.add_argument
@@ -102,16 +102,16 @@ def parse_arguments() -> argparse.Namespace:
     add("--against", type=other_build, action="append", default=[], metavar="NAME=LIBRARY",
         help=f"also time another build, which is no peer; '{SELF}' is a copy of this one")
     add("--options", action="append", metavar="EBB_OPTIONS",
-        help=f"also measure ours with these options; default without --only: {MANY_SHARDS}")
+        help=f"also measure ours with these options; for memory, the default is {MANY_SHARDS}")
     add("--only", type=comma_list, action="extend", metavar="PARTS",
         help="run only these of: " + ", ".join([*PARTS, *GROUPS]))
     add("--filter", type=pattern, default="", metavar="REGEX",
         help="run only the cases, programs and scenarios whose names match")
-    length = parser.add_mutually_exclusive_group()
-    length.add_argument("--budget", type=minutes, metavar="MINUTES",
-                        help=f"when to stop sampling; default: {FULL.budget_minutes}")
-    length.add_argument("--rounds", type=positive, metavar="N",
-                        help="exactly this many runs of each timed case on each allocator")
+    add("--rounds", type=positive, metavar="N",
+        help="this many runs of each timed case on each allocator")
+    add("--work", type=factor, metavar="FACTOR",
+        help="the scale of the programs' and workloads' work; default: "
+             + ", ".join(f"{scale} for {part}" for part, scale in FULL.work.items()))
     add("--library", metavar="PATH", help="measure this libebbmalloc.so instead of building it")
     add("--build-dir", type=Path, default=ROOT / "build-compare", metavar="DIR",
         help="default: build-compare")
@@ -174,9 +174,14 @@ def build_and_gather(arguments: argparse.Namespace, parts: list[str], build_dir:
         else:
             skipped.append(f"{name}: not installed (Debian package {SYSTEM_PEERS[name][1]})")
     versions = describe_versions(allocators + builds, {**versions, **dict(arguments.peer_version)})
-    for options in arguments.options or ([] if arguments.only else [MANY_SHARDS]):
-        builds.append(replace(allocators[0].with_options(options), name=options, is_aside=True))
+    for options in arguments.options or [MANY_SHARDS]:
+        builds.append(replace(allocators[0].with_options(options), name=options,
+                              is_aside=not arguments.options))
         versions[options] = versions[OURS]
+    for jemalloc in (each for each in allocators if each.name == "jemalloc"):
+        builds.append(replace(jemalloc, name=TIDY_JEMALLOC, malloc_conf="background_thread:true",
+                              is_aside=True))
+        versions[TIDY_JEMALLOC] = versions[jemalloc.name]
     if dict(arguments.against).get(SELF) == "":
         builds.append(copy_of(allocators[0], build_dir))
     for allocator in allocators + builds:
@@ -186,20 +191,24 @@ def build_and_gather(arguments: argparse.Namespace, parts: list[str], build_dir:
 
 def chosen_effort(arguments: argparse.Namespace) -> Effort:
     effort: Effort = arguments.effort
-    if rounds := arguments.rounds:
-        return replace(effort, budget_minutes=math.inf, least_rounds=rounds, most_rounds=rounds,
-                       probe_rounds=rounds)
-    return replace(effort, budget_minutes=arguments.budget or effort.budget_minutes)
+    if arguments.rounds:
+        effort = replace(effort, rounds=dict.fromkeys(effort.rounds, arguments.rounds))
+    if arguments.work:
+        effort = replace(effort, work=dict.fromkeys(effort.work, arguments.work))
+    return effort
 
 
-def run_parts(contest: Contest, parts: list[str]) -> None:
-    end = time.monotonic() + contest.effort.budget_minutes * 60
+def run_parts(contest: Contest, parts: list[str], output: Path) -> None:
+    """Saves after each, so that a run that is cut short can be published as far as it came."""
+    effort = contest.effort
     for part in parts:
         start = time.monotonic()
-        left = sum(WEIGHTS.get(each, 0) for each in parts[parts.index(part):])
-        share = WEIGHTS[part] / left if part in WEIGHTS else 1
-        contest.deadline = start + (end - start) * share
         PARTS[part][0](contest)
+        loads = "programs" if part in ("small_pages", "calls") else part
+        contest.results["parts"][part] = Part(date=datetime.date.today().isoformat(),
+                                              rounds=effort.rounds.get(part, 1),
+                                              scale=effort.work.get(loads, effort.scale))
+        save_results(contest.results, output)
         announce(f"{part} took {time.monotonic() - start:.0f} s")
 
 
@@ -218,13 +227,12 @@ def compare(arguments: argparse.Namespace) -> int:
     output: Path = arguments.output or build_dir / "results"
     output.mkdir(parents=True, exist_ok=True)
 
-    results = no_results(effort.name, datetime.date.today().isoformat(), effort.least_rounds,
-                         allocators[0].options, describe_machine(), versions)
+    results = no_results(effort.name, allocators[0].options, describe_machine(), versions)
     results["peers"] = [each.name for each in allocators[1:]]
     contest = Contest(effort, allocators, builds, build_dir, arguments.filter, results)
     for why in skipped:
         contest.skip(why)
-    run_parts(contest, parts)
+    run_parts(contest, parts, output)
     if not results["failures"] and not any(results.get(part) for part in parts):
         raise Failure("nothing was measured; see --filter and --only")
     write_results(results, output)

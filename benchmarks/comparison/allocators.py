@@ -25,13 +25,15 @@ class Allocator:
     name: str
     library: Path
     options: str = ""  # EBB_OPTIONS
-    is_aside: bool = False  # under a budget, it gets the fewest rounds
+    malloc_conf: str = ""  # jemalloc's
+    is_aside: bool = False  # a variant whose point is its memory, and which is not timed
 
     def with_options(self, options: str) -> "Allocator":
         return replace(self, options=",".join(filter(None, (self.options, options))))
 
     def settings(self) -> dict[str, str]:
-        return {"EBB_OPTIONS": self.options} if self.options else {}
+        given = {"EBB_OPTIONS": self.options, "MALLOC_CONF": self.malloc_conf}
+        return {name: value for name, value in given.items() if value}
 
     def preload(self) -> dict[str, str]:
         return {"LD_PRELOAD": str(self.library), **self.settings()}
@@ -40,21 +42,6 @@ class Allocator:
         """`provider` is the file that a process got its malloc from."""
         if not (os.path.exists(provider) and self.library.samefile(provider)):
             raise Failure(f"malloc came from {provider}, not from {self.library}")
-
-    def confirm_mapped(self, pid: int) -> None:
-        if str(self.library.resolve()) not in Path(f"/proc/{pid}/maps").read_text():
-            raise Failure(f"the process has not loaded {self.library}")
-
-    def confirm_in(self, command: Sequence[str]) -> None:
-        """For programs that can't tell us: the dynamic linker logs where it binds malloc."""
-        _, log = run(command, {**self.preload(), "LD_DEBUG": "bindings", "LD_BIND_NOW": "1"})
-        bound = re.findall(r"binding file (\S+) \[0\] to (\S+) \[0\]: normal symbol `malloc'", log)
-        # Others may bind to the program's own stub, which leads where the program's binding does.
-        providers = {target for source, target in bound if source == command[0] != target}
-        if not providers:
-            raise Failure(f"{command[0]} does not take malloc from a shared library")
-        for provider in providers:
-            self.confirm(provider)
 
 
 def given_library(path: str) -> Path:

@@ -9,7 +9,7 @@ from pathlib import Path
 from .processes import Failure
 
 ROOT = Path(__file__).resolve().parents[2]
-PACKAGES = "meson ninja-build pkg-config g++ liburcu-dev libbenchmark-dev"
+PACKAGES = "meson ninja-build pkg-config g++ liburcu-dev libbenchmark-dev libjansson-dev"
 
 
 def tool(name: str, *arguments: str) -> str:
@@ -35,12 +35,14 @@ def build(directory: Path, targets: Sequence[str]) -> None:
 
 
 def project_version(directory: Path) -> str:
-    """The release, and the commit too in a git work tree."""
+    """The release and, in a git work tree, the last commit that changed the library."""
     project = json.loads(tool("meson", "introspect", "--projectinfo", str(directory)))
     version = str(project["version"])
     try:
-        commit = subprocess.run(["git", "-C", str(ROOT), "describe", "--always", "--dirty"],
-                                text=True, capture_output=True, check=True).stdout.strip()
+        commit, changes = (subprocess.run(
+            ["git", "-C", str(ROOT), *words, "--", "lib", "include"], text=True,
+            capture_output=True, check=True).stdout.strip()
+            for words in (["log", "-1", "--format=%h"], ["status", "--porcelain"]))
     except (OSError, subprocess.CalledProcessError):
         return version
-    return f"{version} ({commit})"
+    return f"{version} ({commit}{'-dirty' if changes else ''})"

@@ -6,13 +6,14 @@ import matplotlib  # type: ignore[import]
 from matplotlib.axes import Axes  # type: ignore[import]
 from matplotlib.figure import Figure  # type: ignore[import]
 
-from .results import OURS, Case, Results
+from .results import OURS, TIDY_JEMALLOC, Case, Results
 from .standings import allocator_means, over_ours
 
 OUR_COLOUR = "#c1272d"
-PEER_COLOURS = ("#555555", "#0072b2", "#e69f00", "#009e73", "#9467bd", "#56b4e9", "#8c564b")
+PEER_COLOURS = ("#555555", "#0072b2", "#e69f00", "#009e73", "#9467bd", "#56b4e9", "#8c564b",
+                "#cc79a7")
 PLAIN_COLOUR = "#9aa0a6"
-PEER_MARKERS = "sD^vPX*"
+PEER_MARKERS = "sD^vPX*p"
 PANEL_COLUMNS = 4
 HEADROOM = 1.05
 LEAST_POINTS = 3  # thread counts that make a curve worth drawing
@@ -54,6 +55,8 @@ def overview(results: Results) -> Figure | None:
              if (means := allocator_means(results["programs"], name))}
     servers = [found for found in results["servers"].values()
                if all(name in found and found[name]["settled_kib"] for name in names)]
+    if all(TIDY_JEMALLOC in found for found in servers):
+        names.append(TIDY_JEMALLOC)
     if not times or not servers:
         return None
     figure = Figure(figsize=(9, 3.1), layout="constrained")
@@ -61,9 +64,9 @@ def overview(results: Results) -> Figure | None:
     draw_ranking(speed, times, "{:.2f}")
     speed.set(title=f"Time of {len(results['programs'])} real programs",
               xlabel="Mean, over the fastest peer for each; less is better")
-    draw_ranking(memory, {name: sum(found[name]["settled_kib"] or 0 for found in servers) / 1024
+    draw_ranking(memory, {name: sum(found[name]["settled_kib"][-1] for found in servers) / 1024
                           for name in names}, "{:,.0f}")
-    memory.set(title=f"Memory that {len(servers)} real servers keep after a load",
+    memory.set(title=f"Memory that {len(servers)} real servers keep 15 s after a load",
                xlabel="MiB in all; less is better")
     return figure
 
@@ -129,13 +132,13 @@ def server_memory(results: Results) -> Figure | None:
     columns = min(PANEL_COLUMNS, len(servers))
     rows = -(-len(servers) // columns)
     figure = Figure(figsize=(2.8 * max(columns, 2), 2 * rows + 0.4), layout="constrained")
-    figure.suptitle("Proportional memory when settled (dark) and at the peak (pale)")
+    figure.suptitle("Proportional memory 15 s after the load (dark) and at the peak (pale)")
     for place, (server, found) in enumerate(servers.items()):
         axes = figure.add_subplot(rows, columns, place + 1)
         colours = [pen(results, name)["color"] for name in found]
         axes.barh(list(found), [each["peak_kib"] / 1024 for each in found.values()],
                   color=colours, alpha=0.3)
-        axes.barh(list(found), [(each["settled_kib"] or 0) / 1024 for each in found.values()],
+        axes.barh(list(found), [sum(each["settled_kib"][-1:]) / 1024 for each in found.values()],
                   color=colours)
         axes.invert_yaxis()
         axes.grid(False, axis="y")

@@ -47,8 +47,8 @@ def measure_apart(contest: Contest) -> None:
     cases = apart_cases(contest)
     found = contest.results["apart"] = {name: {} for name in cases}
     # The peers only show what the machine allows, so they get fewer rounds.
-    for allocators, rounds in (([contest.ours], contest.effort.least_rounds),
-                               (contest.allocators[1:], min(2, contest.effort.least_rounds))):
+    most = contest.effort.rounds["apart"]
+    for allocators, rounds in (([contest.ours], most), (contest.allocators[1:], min(2, most))):
         for name, ratios in contest.interleave(
                 "apart", list(cases), rounds,
                 lambda name, allocator: run_apart(contest, *cases[name], allocator)[0],
@@ -68,7 +68,7 @@ def measure_stalls(contest: Contest) -> None:
                       returned_kib=report["returned_kib"])
 
     names = list(filter(contest.wants, ("stalls-lone", "stalls-threaded")))
-    measured = contest.interleave("stalls", names, effort.probe_rounds, measure, [contest.ours])
+    measured = contest.interleave("stalls", names, effort.rounds["stalls"], measure, [contest.ours])
     contest.results["stalls"] = {name.removeprefix("stalls-"): runs
                                  for name, found in measured.items() for runs in found.values()}
 
@@ -89,8 +89,8 @@ def measure_pressure(contest: Contest) -> None:
         return Pressure(limit_kib=limit_kib, live_kib=live_kib, step_ns=report["step_ns"],
                         step_faults=report["step_faults"], resident_kib=report["resident_kib"])
 
-    measured = contest.interleave("pressure", list(cases), contest.effort.least_rounds, measure,
-                                  [contest.ours.with_options(f"soft_limit={limit_kib}K")])
+    measured = contest.interleave("pressure", list(cases), contest.effort.rounds["pressure"],
+                                  measure, [contest.ours.with_options(f"soft_limit={limit_kib}K")])
     if all(measured.values()):
         contest.results["pressure"] = {side: runs for side, found in measured.items()
                                        for runs in found.values()}
@@ -100,12 +100,12 @@ def measure_trim(contest: Contest) -> None:
     """Of the peers, only glibc is sure to answer malloc_trim."""
     if not contest.wants("trim"):
         return
-    trimmers = [contest.ours, *contest.builds,
+    trimmers = [contest.ours, *(each for each in contest.builds if not each.malloc_conf),
                 *(each for each in contest.allocators if each.name == "glibc")]
 
     def measure(_: str, allocator: Allocator) -> int:
         return int(contest.probe("trim", allocator, TRIM_THREADS,
                                  TRIM_SECONDS * contest.effort.scale)[0]["trim_ns"])
 
-    contest.results["trim"] = contest.interleave("trim", ["trim"], contest.effort.probe_rounds,
+    contest.results["trim"] = contest.interleave("trim", ["trim"], contest.effort.rounds["trim"],
                                                  measure, trimmers)["trim"]

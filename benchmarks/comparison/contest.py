@@ -1,12 +1,11 @@
 """The state that all parts of a comparison share, and the interleaving of their runs."""
 
 import json
-import math
 import re
 import sys
 import threading
 import time
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import AbstractContextManager, contextmanager
 from dataclasses import dataclass, field
@@ -21,18 +20,17 @@ from .results import Results
 Measured = TypeVar("Measured")
 
 LOG_PERIOD_SECONDS = 10  # between progress lines when they can't overwrite each other
+LOADS_AT_ONCE = 2
 MOST_SETTLING = 16
-LOAD_GIB = 2  # room for the hungriest allocator under the largest load
+LOAD_GIB = 1.25  # room for the hungriest allocator under the largest load
 
 
 @dataclass(frozen=True)
 class Effort:
     name: str
-    budget_minutes: float  # for the whole run; the timed cases get what the other parts leave
-    least_rounds: int  # of a timed case
-    most_rounds: int
-    probe_rounds: int
-    scale: float  # of the work in timed cases, and of the bursts in the others
+    rounds: Mapping[str, int]  # by part, for those that have rounds
+    work: Mapping[str, float]  # the scale of the programs, and of the workloads
+    scale: float  # of the bursts in the other parts
     latency_seconds: float
     settle_seconds: float
     waves: int
@@ -41,14 +39,17 @@ class Effort:
     apart_bytes: tuple[int, ...]
 
 
-FULL = Effort("full", budget_minutes=25, least_rounds=6, most_rounds=40, probe_rounds=3, scale=1,
-              latency_seconds=3, settle_seconds=5, waves=7, wave_gap_seconds=2,
-              heaps_mib=(100, 1024, 10240),
+# The timed parts are sized to need a quiet machine for no more than about twelve minutes.
+FULL = Effort("full", rounds={"programs": 3, "small_pages": 2, "workloads": 2, "latency": 1,
+                              "scaling": 1, "apart": 3, "stalls": 2, "pressure": 3, "trim": 1},
+              work={"programs": 0.5, "workloads": 1}, scale=1, latency_seconds=3, settle_seconds=5,
+              waves=7, wave_gap_seconds=2, heaps_mib=(100, 1024, 10240),
               apart_bytes=(16, 256, 4 << 10, 64 << 10, 512 << 10, 4 << 20, 32 << 20))
-QUICK = Effort("quick", budget_minutes=3, least_rounds=4, most_rounds=8, probe_rounds=1, scale=0.25,
-               latency_seconds=2.5, settle_seconds=5, waves=4, wave_gap_seconds=2,
-               heaps_mib=(100, 1024), apart_bytes=FULL.apart_bytes)
-SMOKE = Effort("smoke", budget_minutes=1, least_rounds=1, most_rounds=1, probe_rounds=1,
+QUICK = Effort("quick", rounds={part: min(2, count) for part, count in FULL.rounds.items()},
+               work=dict.fromkeys(FULL.work, 0.25), scale=0.25, latency_seconds=2.5,
+               settle_seconds=5, waves=4, wave_gap_seconds=2, heaps_mib=(100, 1024),
+               apart_bytes=FULL.apart_bytes)
+SMOKE = Effort("smoke", rounds=dict.fromkeys(FULL.rounds, 1), work=dict.fromkeys(FULL.work, 0.005),
                scale=0.005, latency_seconds=0.02, settle_seconds=0.02, waves=3,
                wave_gap_seconds=0.02, heaps_mib=(10, 20), apart_bytes=(64 << 10,))
 
@@ -80,17 +81,18 @@ def announce(line: str) -> None:
 class Contest:
     effort: Effort
     allocators: list[Allocator]  # ours first, then the peers
-    builds: list[Allocator]  # are timed and weighed too, but never count as a peer
+    builds: list[Allocator]  # are measured too, but never count as a peer
     build_dir: Path
     name_filter: re.Pattern[str]
     results: Results
-    deadline: float = math.inf  # for the part that is running, by time.monotonic()
     failed: set[str] = field(default_factory=set)
-    outputs: dict[str, str] = field(default_factory=dict)  # that each real program must give
 
     @property
     def ours(self) -> Allocator:
         return self.allocators[0]
+
+    def timed(self) -> list[Allocator]:
+        return self.allocators + [each for each in self.builds if not each.is_aside]
 
     def program(self, name: str) -> str:
         return str(self.build_dir / "benchmarks" / f"ebb-{name}")
@@ -107,8 +109,14 @@ class Contest:
         return self.name_filter.search(name) is not None
 
     def skip(self, why: str) -> None:
-        self.results["skipped"].append(why)
-        announce(f"skipped {why}")
+        if why not in self.results["skipped"]:
+            self.results["skipped"].append(why)
+            announce(f"skipped {why}")
+
+    def fail(self, what: str, why: str) -> None:
+        self.failed.add(what)
+        self.results["failures"].append(f"{what}: {why}")
+        announce(f"FAILED {what}: {why}")
 
     @contextmanager
     def attempt(self, what: str) -> Iterator[None]:
@@ -116,9 +124,7 @@ class Contest:
         try:
             yield
         except Failure as failure:
-            self.failed.add(what)
-            self.results["failures"].append(f"{what}: {failure}")
-            announce(f"FAILED {what}: {failure}")
+            self.fail(what, str(failure))
 
     def interleave(self, part: str, names: Sequence[str], rounds: int,
                    measure: Callable[[str, Allocator], Measured],
@@ -146,8 +152,8 @@ class Contest:
         return measured
 
     def settle_side_by_side(
-            self, part: str, names: Sequence[str], loads_at_once: int,
-            measure: Callable[[str, Allocator, AbstractContextManager[None]], Measured],
+            self, part: str, names: Sequence[str],
+            measure: Callable[[str, Allocator, AbstractContextManager[None]], Measured | None],
     ) -> dict[str, dict[str, Measured]]:
         """For memory: nothing is timed, so processes settle while the next loads run.
 
@@ -156,7 +162,7 @@ class Contest:
         everyone = self.allocators + self.builds
         progress = Progress(part, len(names) * len(everyone))
         progress_lock = threading.Lock()
-        loading = threading.Semaphore(min(loads_at_once, self.results["machine"]["cpus"]))
+        loading = threading.Semaphore(min(LOADS_AT_ONCE, self.results["machine"]["cpus"]))
 
         @contextmanager
         def turn(what: str) -> Iterator[None]:

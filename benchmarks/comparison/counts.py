@@ -7,9 +7,9 @@ from typing import Any, cast
 from .allocators import Allocator
 from .contention import apart_cases, run_apart
 from .contest import Contest, Progress
-from .processes import Failure
-from .results import Counts, LockTimes
-from .workloads import list_cases, run_case
+from .processes import Failure, run
+from .results import Case, Counts, LockTimes
+from .workloads import command_for, list_cases
 
 MANY_CORES = 64
 COUNTING_LIBRARY = "benchmarks/libebbcounting.so"
@@ -18,6 +18,11 @@ COUNTING_LIBRARY = "benchmarks/libebbcounting.so"
 def counting_build(contest: Contest) -> Allocator:
     return Allocator("the counting build", contest.build_dir / COUNTING_LIBRARY,
                      contest.ours.options)
+
+
+def run_case(contest: Contest, case: Case, counting: Allocator, *flags: str) -> str:
+    """Returns the standard error stream."""
+    return run([*command_for(contest, case, contest.effort.scale), *flags], counting.preload())[1]
 
 
 def parse_counts(errors: str) -> dict[str, Any]:
@@ -32,13 +37,13 @@ def parse_counts(errors: str) -> dict[str, Any]:
 
 def count_sharing(contest: Contest) -> None:
     counting = counting_build(contest).with_options(f"shards={MANY_CORES}")
-    cases = [case for case in list_cases(contest)
-             if case["small"] and case["threads"] == MANY_CORES]
+    cases = [case for case in list_cases(contest, contest.effort.scale)
+             if "small" in case["tags"] and case["threads"] == MANY_CORES]
     progress = Progress("counts", len(cases))
     for case in cases:
         progress.step(case["name"])
         with contest.attempt(f"{case['name']} on {counting.name}"):
-            _, errors = run_case(contest, case, counting)
+            errors = run_case(contest, case, counting)
             contest.results["counts"][case["name"]] = cast(Counts, parse_counts(errors))
 
 
@@ -50,14 +55,14 @@ def time_locks(contest: Contest) -> None:
         contest.skip("locks: they need two CPUs")
         return
     flag = f"--threads={threads}"
-    workloads = {case["name"]: case for case in list_cases(contest, flag)}
+    workloads = {case["name"]: case for case in list_cases(contest, contest.effort.scale, flag)}
     apart = apart_cases(contest)
     progress = Progress("locks", len(workloads) + len(apart))
     for name in [*workloads, *apart]:
         progress.step(name)
         with contest.attempt(f"{name} on {counting.name}"):
             counts = parse_counts(run_apart(contest, *apart[name], counting)[1] if name in apart
-                                  else run_case(contest, workloads[name], counting, flag)[1])
+                                  else run_case(contest, workloads[name], counting, flag))
             if not counts.get("held_ns") or not counts.get("cpu_ns"):
                 contest.skip("locks: the counting build does not time them")
                 return

@@ -82,10 +82,20 @@ def circuit(chance: random.Random, scale: float) -> Iterator[str]:
     yield "(check-sat)"
 
 
+def commands(chance: random.Random, scale: float) -> Iterator[str]:
+    """In Redis's protocol, whose lines end with a carriage return."""
+    value, keys = "v" * 200, some(100_000, scale)
+    for form in ("SET key:{} VALUE", "GET key:{}", "LPUSH list VALUE", "LPOP list",
+                 "SADD set member:{}", "HSET hash {} VALUE"):
+        for _ in keys:
+            words = form.format(chance.choice(keys)).replace("VALUE", value).split()
+            yield f"*{len(words)}\r" + "".join(f"\n${len(word)}\r\n{word}\r" for word in words)
+
+
 TEXTS: dict[str, Lines] = {
     "long.log": log(1_200_000), "medium.log": log(250_000), "short.log": log(35_000),
     "records.json": records, "shelf.xml": document, "tables.s": assembly, "functions.c": functions,
-    "circuit.smt2": circuit,
+    "circuit.smt2": circuit, "commands.resp": commands,
 }
 
 

@@ -5,18 +5,7 @@ import statistics
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-NORMAL_QUANTILE = statistics.NormalDist().inv_cdf(0.975)
-# The series below is too rough for the fewest degrees of freedom.
-FIRST_T_QUANTILES = (12.706, 4.303, 3.182, 2.776)
-
-
-def t_quantile(freedom: float) -> float:
-    """The 97.5% point; from five degrees of freedom on, by the Cornish-Fisher series."""
-    if freedom < len(FIRST_T_QUANTILES) + 1:
-        return FIRST_T_QUANTILES[max(1, int(freedom)) - 1]
-    z = NORMAL_QUANTILE
-    return (z + (z**3 + z) / (4 * freedom) + (5 * z**5 + 16 * z**3 + 3 * z) / (96 * freedom**2)
-            + (3 * z**7 + 19 * z**5 + 17 * z**3 - 15 * z) / (384 * freedom**3))
+from scipy.special import stdtrit  # type: ignore[import]
 
 
 @dataclass(frozen=True)
@@ -27,11 +16,10 @@ class Ratio:
 
     def reach(self) -> float:
         """Half the interval's width, in logarithms."""
-        return t_quantile(self.freedom) * self.error if self.freedom else math.inf
+        return float(stdtrit(self.freedom, 0.975)) * self.error if self.freedom else math.inf
 
-    def may_be(self, value: float, caution: float = 1) -> bool:
-        """Whether the interval, widened `caution` times, contains `value`."""
-        return abs(math.log(self.value / value)) <= caution * self.reach()
+    def may_be(self, value: float) -> bool:
+        return abs(math.log(self.value / value)) <= self.reach()
 
     def above(self, limit: float) -> bool:
         return self.value > limit and not self.may_be(limit)
@@ -58,7 +46,7 @@ def product(factors: Sequence[Ratio], power: float = 1) -> Ratio:
         return Ratio(value, 0, 0)
     variance = sum(each.error**2 for each in factors)
     doubt = sum(each.error**4 / each.freedom for each in factors)
-    return Ratio(value, power * math.sqrt(variance), variance**2 / doubt if doubt else math.inf)
+    return Ratio(value, power * math.sqrt(variance), variance**2 / doubt if doubt else 1)
 
 
 def quotient(over: Ratio, under: Ratio) -> Ratio:

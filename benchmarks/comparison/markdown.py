@@ -3,6 +3,8 @@
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import TypeVar
 
+from tabulate import tabulate  # type: ignore[import]
+
 from .results import Results
 
 Figure = TypeVar("Figure")
@@ -15,11 +17,8 @@ def table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
     body = list(rows)
     if not body:
         return ""
-    widths = [max(3, *map(len, column)) for column in zip(header, *body)]
-    rule = ["-" * widths[0]] + ["-" * (width - 1) + ":" for width in widths[1:]]
-    return "\n".join(
-        "| " + " | ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]) + " |"
-        for row in (header, rule, *body))
+    return str(tabulate(body, header, "pipe", disable_numparse=True,
+                        colalign=["left", *["right"] * (len(header) - 1)]))
 
 
 def mib(kib: float) -> str:

@@ -39,21 +39,21 @@ def server_verdict(found: dict[str, ServerMemory]) -> str:
     if OURS not in found or "glibc" not in found:
         return ABSENT
     ours, glibc = found[OURS], found["glibc"]
-    excesses = {
-        "settled": (ours["settled_kib"] or 0) - (glibc["settled_kib"] or 0) * SERVER_FACTOR,
-        "peak": ours["peak_kib"] - glibc["peak_kib"] * SERVER_FACTOR - RISK_KIB}
-    return ", ".join(f"{what} {mib(kib - SERVER_SLACK_KIB)} over"
-                     for what, kib in excesses.items() if kib > SERVER_SLACK_KIB) or "within"
+    excesses = {"at the peak": ours["peak_kib"] - glibc["peak_kib"] * SERVER_FACTOR - RISK_KIB}
+    if ours["settled_kib"]:
+        excesses["after 5 s"] = ours["settled_kib"][0] - glibc["settled_kib"][0] * SERVER_FACTOR
+    return ", ".join(f"{mib(kib - SERVER_SLACK_KIB)} MiB above it {when}"
+                     for when, kib in excesses.items() if kib > SERVER_SLACK_KIB) or "met"
 
 
 def server_cell(found: ServerMemory) -> str:
-    settled = found["settled_kib"]
-    return f"{ABSENT if settled is None else mib(settled)} ({mib(found['peak_kib'])})"
+    settled = " → ".join(f"{kib / 1024:.0f}" for kib in found["settled_kib"])
+    return f"{settled or ABSENT} ({found['peak_kib'] / 1024:.0f})"
 
 
 def servers(results: Results) -> str:
     return by_allocator(results, "Server", results["servers"], server_cell,
-                        {"Bounds": lambda name: server_verdict(results["servers"][name])})
+                        {"Our target": lambda name: server_verdict(results["servers"][name])})
 
 
 def waves(results: Results) -> str:
@@ -146,7 +146,7 @@ def apart(results: Results) -> str:
 
 
 def span(nanoseconds: list[int]) -> str:
-    return f"{min(nanoseconds) / 1e6:.2f}–{max(nanoseconds) / 1e6:.2f}"
+    return "–".join(f"{each / 1e6:.2f}" for each in sorted({min(nanoseconds), max(nanoseconds)}))
 
 
 def stalls(results: Results) -> str:

@@ -12,7 +12,6 @@ from .machine import memory_gib
 from .processes import run, started
 from .results import Footprint, Latency, Scaling, Waves, lower_quartile
 
-LOADS_AT_ONCE = 2
 SCALING_RESIDENT_SHARE = 0.3  # of the heap, with room to spare
 WAVE_SETTINGS = {"default": "", "decay=off": "decay=off"}
 
@@ -24,7 +23,8 @@ def measure_latency(contest: Contest) -> None:
 
     if not contest.wants("latency"):
         return
-    measured = contest.interleave("latency", ["latency"], contest.effort.probe_rounds, measure)
+    measured = contest.interleave("latency", ["latency"], contest.effort.rounds["latency"],
+                                  measure)
     for name, reports in measured["latency"].items():
         p50, p99, p999, slowest = (lower_quartile([report[key] for report in reports])
                                    for key in ("p50_ns", "p99_ns", "p999_ns", "max_ns"))
@@ -52,8 +52,7 @@ def measure_memory(contest: Contest) -> None:
                          settle_seconds=effort.settle_seconds, trace_kib=report["trace_kib"])
 
     scenarios = list(filter(contest.wants, run([program], {})[0].split()))
-    contest.results["memory"] = contest.settle_side_by_side("memory", scenarios, LOADS_AT_ONCE,
-                                                            measure)
+    contest.results["memory"] = contest.settle_side_by_side("memory", scenarios, measure)
 
 
 def measure_waves(contest: Contest) -> None:
@@ -99,7 +98,7 @@ def measure_scaling(contest: Contest) -> None:
 
     # Pages that went back would fault when they are used again.
     ours = contest.ours.with_options("decay=off")
-    measured = contest.interleave("scaling", list(heaps), contest.effort.probe_rounds, measure,
+    measured = contest.interleave("scaling", list(heaps), contest.effort.rounds["scaling"], measure,
                                   [ours])
     for name, (shape, heap_mib) in heaps.items():
         for rounds in measured[name].values():

@@ -2,13 +2,12 @@
 
 import glob
 import os
-import pwd
 import re
 import shutil
 import signal
 import subprocess
 import threading
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
@@ -33,17 +32,16 @@ def quote(text: str) -> str:
 class Child:
     """A process in a group of its own, with pipes to all three streams."""
 
-    def __init__(self, command: Sequence[str], extra: Mapping[str, str], user: str | None,
+    def __init__(self, command: Sequence[str], extra: Mapping[str, str],
                  folder: Path | None) -> None:
         self.name = os.path.basename(command[0])
         self.timed_out = False
+        self.skipped = ""
         try:
             self.process = subprocess.Popen(
                 command, env=environment(extra), text=True, errors="replace",
                 stdin=subprocess.PIPE, stdout=subprocess.PIPE, stderr=subprocess.PIPE,
-                start_new_session=True, cwd=folder, user=user,
-                group=pwd.getpwnam(user).pw_gid if user else None,
-                extra_groups=[] if user else None)
+                start_new_session=True, cwd=folder)
         except OSError as error:
             raise Failure(f"cannot run {command[0]}: {error.strerror}") from error
 
@@ -62,21 +60,12 @@ class Child:
         with suppress(BrokenPipeError):
             os.write(self.process.stdin.fileno(), f"{text}\n".encode())
 
-    def close_input(self) -> None:
-        assert self.process.stdin is not None
-        self.process.stdin.close()
-        self.process.stdin = None
-
-    def await_words(self, words: str, on_errors: bool = False) -> str:
-        """Reads until a line has these words, in either case, and returns that line."""
-        stream = self.process.stderr if on_errors else self.process.stdout
-        assert stream is not None
-        passed = ""
-        for line in stream:
-            if words in line.lower():
-                return line
-            passed += line
-        raise Failure(f"{self.name} did not start: {quote(passed + self.process.communicate()[1])}")
+    def skip_errors_until(self, word: str) -> None:
+        assert self.process.stderr is not None
+        for line in self.process.stderr:
+            self.skipped += line
+            if word in line:
+                return
 
     def read_line(self) -> str:
         assert self.process.stdout is not None
@@ -86,7 +75,7 @@ class Child:
             raise Failure(f"{self.name} ended early")
         return line
 
-    def finish(self, text: str = "") -> tuple[str, str]:
+    def finish(self, text: str = "", statuses: Collection[int] = (0,)) -> tuple[str, str]:
         """Sends `text`, waits for a clean exit, and returns standard output and error."""
         output, errors = self.process.communicate(text)
         status = self.process.returncode
@@ -95,17 +84,19 @@ class Child:
         # The dynamic linker only warns of a library that it can't preload, and carries on.
         if refusal := re.search(r"object '.*' from LD_PRELOAD cannot be preloaded.*", errors):
             raise Failure(refusal[0])
-        if status != 0:
+        if status not in statuses:
             ending = f"signal {-status}" if status < 0 else f"status {status}"
-            raise Failure(f"{self.name} ended with {ending}: {quote(errors or output)}")
+            raise Failure(f"{self.name} ended with {ending}: {quote(self.skipped + errors or output)}")
         return output, errors
 
 
 @contextmanager
-def started(command: Sequence[str], extra: Mapping[str, str], user: str | None = None,
+def started(command: Sequence[str], extra: Mapping[str, str],
+            seconds: float | None = TIMEOUT_SECONDS,
             folder: Path | None = None) -> Iterator[Child]:
-    child = Child(command, extra, user, folder)
-    watchdog = threading.Timer(TIMEOUT_SECONDS, child.time_out)
+    """`seconds` is None for a command that has time limits of its own."""
+    child = Child(command, extra, folder)
+    watchdog = threading.Timer(seconds or threading.TIMEOUT_MAX, child.time_out)
     watchdog.daemon = True
     with child.process:
         try:

@@ -1,75 +1,70 @@
-"""The real programs, and the work that each is given. A full run takes about a second."""
+"""The real programs, and the work that each is given. At a scale of 1 it takes about a second."""
 
-import hashlib
 import os
-import shutil
-import socket
-import time
-from collections.abc import Callable, Mapping, Sequence
-from contextlib import AbstractContextManager
-from dataclasses import dataclass
+import shlex
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 from .build import ROOT
 from .inputs import Inputs
-from .processes import Child, Failure, find_program, run, started
+from .measure import Job
+from .processes import find_program, run
 
 BENCHMARKS = ROOT / "benchmarks"
 SCRIPTS = BENCHMARKS / "programs"
-LOOPBACK = "127.0.0.1"
 PYTHON = "/usr/bin/python3"  # Debian's, which has its packages
 
 SQLITE_ROWS = 100_000
-REDIS_REQUESTS = 100_000  # of each command
-REDIS_PIPELINE = 64
 ROCKSDB_KEYS = 60_000  # for each thread
 IMAGE_SIDE = 2_400
 QUERY_ROWS = 20_000
 STEADY_QUERIES = 30
 SLOW_QUERIES = 10
-SLOW_GAP_SECONDS = 0.3
+SLOW_PERIOD_SECONDS = 0.4
+LEAST_REAL_SCALE = 0.1  # below it, a run only shows that everything works
 # PostgreSQL refuses to be root. It keeps root's way to the files, the allocator among them.
 NOT_ROOT = ("setpriv", "--reuid=nobody", "--inh-caps=+dac_override",
             "--ambient-caps=+dac_override") if os.geteuid() == 0 else ()
-
-
-@dataclass(frozen=True)
-class Outcome:
-    output: str  # the same on every allocator
-    seconds: float | None = None  # as a client sees them, in place of the process's life
+# The client only passes on a file, so nearly all the work is the server's.
+REDIS_SESSION = """
+"$0" --port 0 --unixsocket socket --save '' >log &
+unset LD_PRELOAD
+ask() { redis-cli -s socket "$@"; }
+until ask ping </dev/null >/dev/null 2>&1; do kill -0 $! || exit; done
+ask --pipe && ask dbsize && ask scard set && ask hget hash 7 && ask shutdown nosave && wait $!
+"""
 
 
 @dataclass(frozen=True)
 class Trial:
-    """One run of one program."""
-    launcher: Sequence[str]  # runs the command that follows it on some allocator
-    settings: Mapping[str, str]
+    """What a load is made from."""
     program: str
     inputs: Inputs
-    scratch: Path
 
     def scaled(self, amount: int) -> int:
         return max(1, int(amount * self.inputs.scale))
 
-    def start(self, *arguments: object, through: Sequence[str] = (),
-              **variables: str) -> AbstractContextManager[Child]:
-        return started([*self.launcher, *through, self.program, *map(str, arguments)],
-                       {**self.settings, **variables}, folder=self.scratch)
+    def text(self, name: str, text: str) -> Path:
+        path = self.inputs.folder / name
+        path.parent.mkdir(parents=True, exist_ok=True)
+        path.write_text(text)
+        return path
+
+    def sibling(self, name: str) -> str:
+        return str(Path(self.program).resolve().with_name(name))
 
 
-Load = Callable[[Trial], Outcome]
+Load = Callable[[Trial], Job]
 
 
 def command(*arguments: str, **variables: str) -> Load:
     """`<name` stands for an input and SCALE for the scale. The file `out` counts as output."""
-    def load(trial: Trial) -> Outcome:
-        words = [trial.inputs[word[1:]] if word.startswith("<")
-                 else trial.inputs.scale if word == "SCALE" else word for word in arguments]
-        with trial.start(*words, through=(), **variables) as child:
-            output, _ = child.finish()
-        if (trial.scratch / "out").exists():
-            output += hashlib.sha256((trial.scratch / "out").read_bytes()).hexdigest()
-        return Outcome(output)
+    def load(trial: Trial) -> Job:
+        words = [str(trial.inputs[word[1:]] if word.startswith("<")
+                     else trial.inputs.scale if word == "SCALE" else word) for word in arguments]
+        return Job([trial.program, *words], variables,
+                   check="cat out" if {"out", "ppm:out"} & set(arguments) else "")
 
     return load
 
@@ -78,112 +73,76 @@ def script(name: str, *flags: str, **variables: str) -> Load:
     return command(*flags, str(SCRIPTS / name), "SCALE", **variables)
 
 
-def compiler(trial: Trial) -> Outcome:
-    # One file can't be compiled in part, so a shortened run leaves out the optimiser.
-    return command("-std=c++17", "-O2" if trial.inputs.scale >= 1 else "-O0", "-S", "-o", "-",
-                   f"-I{BENCHMARKS}", str(BENCHMARKS / "workloads/objects.cpp"))(trial)
+def compiler(trial: Trial) -> Job:
+    # One file can't be compiled in part, so the shortest runs leave out the optimiser.
+    return command("-std=c++17", "-O2" if trial.inputs.scale >= LEAST_REAL_SCALE else "-O0", "-S",
+                   "-o", "-", f"-I{BENCHMARKS}", str(BENCHMARKS / "workloads/objects.cpp"))(trial)
 
 
-def images(trial: Trial) -> Outcome:
+def images(trial: Trial) -> Job:
     side = 16 + int(IMAGE_SIDE * trial.inputs.scale ** 0.5)
     return command("convert", "-size", f"{side}x{side}", "gradient:red-blue", "-rotate", "90",
                    "-flop", "-sample", "120%", "-flip", "-border", "8x8", "-roll", "+90+40",
                    "-scale", "50%", "-depth", "8", "ppm:out")(trial)
 
 
-def xz(trial: Trial) -> Outcome:
-    shutil.copy(trial.inputs["short.log"], trial.scratch / "log")
-    with trial.start("-6", "log") as child:
-        child.finish()
-    return Outcome(hashlib.sha256((trial.scratch / "log.xz").read_bytes()).hexdigest())
+def sqlite(trial: Trial) -> Job:
+    # In this order: the pragma drops the temporary table that holds the parameters.
+    text = (f"PRAGMA temp_store = MEMORY;\n.parameter set @rows {trial.scaled(SQLITE_ROWS)}\n"
+            + (SCRIPTS / "orders.sql").read_text())
+    return Job([trial.program, "-bail", "-init", os.devnull, ":memory:"],
+               input=trial.text("orders.sql", text))
 
 
-def sqlite(trial: Trial) -> Outcome:
-    rows = trial.scaled(SQLITE_ROWS)
-    with trial.start("-bail", "-init", os.devnull, ":memory:") as child:
-        # In this order: the pragma drops the temporary table that holds the parameters.
-        output, _ = child.finish(f"PRAGMA temp_store = MEMORY;\n.parameter set @rows {rows}\n"
-                                 + (SCRIPTS / "orders.sql").read_text())
-    if not output.startswith(f"{rows}\n"):
-        raise Failure(f"sqlite3 did not insert {rows} rows")
-    return Outcome(output)
+def slowly(trial: Trial, query: str, words: Sequence[str]) -> Job:
+    """The program gets the query again and again, and sleeps in between."""
+    period = SLOW_PERIOD_SECONDS if trial.inputs.scale >= LEAST_REAL_SCALE else 0
+    feed = f'echo "$query"; sleep {period}; ' * trial.scaled(SLOW_QUERIES)
+    return Job(["sh", "-c", f'query=$0; (unset LD_PRELOAD; {feed}) | "$@"', query, *words])
 
 
-def converse(trial: Trial, server: Child, query: str, slow: bool) -> Outcome:
-    """Times the answers, each a line with the word `answer`. The first waits for the start."""
-    answers, seconds = [], []
-    for _ in range(1 + trial.scaled(SLOW_QUERIES if slow else STEADY_QUERIES)):
-        start = time.perf_counter()
-        server.write_line(query)
-        answers.append(server.await_words("answer"))
-        seconds.append(time.perf_counter() - start)
-        time.sleep(SLOW_GAP_SECONDS * trial.inputs.scale if slow else 0)
-    server.finish()
-    return Outcome("".join(answers), sum(seconds[1:]))
+def sqlite_slow(trial: Trial) -> Job:
+    return slowly(trial, (
+        "SELECT length(group_concat(note)) FROM (SELECT DISTINCT printf('%x %.*c', "
+        f"value * 48271 % 1000003, 100, 'n') AS note FROM generate_series(1, {QUERY_ROWS}) "
+        "ORDER BY 1);"),
+        [trial.program, "-bail", "-init", os.devnull, "-cmd", "PRAGMA temp_store = MEMORY",
+         ":memory:"])
 
 
-def sqlite_slow(trial: Trial) -> Outcome:
-    with trial.start("-bail", "-init", os.devnull, "-cmd", "PRAGMA temp_store = MEMORY",
-                     ":memory:") as server:
-        return converse(trial, server, (
-            "SELECT 'answer', length(group_concat(note)) FROM (SELECT DISTINCT printf('%x %.*c', "
-            f"value * 48271 % 1000003, 100, 'n') AS note FROM generate_series(1, {QUERY_ROWS}) "
-            "ORDER BY 1);"), slow=True)
+def copy_of_cluster(trial: Trial) -> str:
+    """A line for the shell that makes PostgreSQL's folder `data`."""
+    cluster = trial.inputs.made("cluster", lambda draft: run(
+        [*NOT_ROOT, trial.sibling("initdb"), "--no-sync", "--auth=trust", "--username=bench",
+         "--wal-segsize=1", str(draft)], {}))
+    return shlex.join(["cp", "-a", str(cluster), "data"])
 
 
 def postgres(slow: bool) -> Load:
     """One backend, with its queries on standard input."""
-    def load(trial: Trial) -> Outcome:
-        initdb = str(Path(trial.program).resolve().with_name("initdb"))
-        cluster = trial.inputs.made("cluster", lambda draft: run(
-            [*NOT_ROOT, initdb, "--no-sync", "--auth=trust", "--wal-segsize=1", str(draft)], {}))
-        run(["cp", "-a", str(cluster), str(trial.scratch / "data")], {})
-        with trial.start("--single", "-D", trial.scratch / "data", "--jit=off", "--fsync=off",
-                         "--work_mem=64MB", "postgres", through=NOT_ROOT) as server:
-            return converse(trial, server, (
-                "SELECT 'answer ' || length(string_agg(note, '')) FROM (SELECT DISTINCT "
-                f"repeat(reverse(n::text), 20) AS note FROM generate_series(1, {QUERY_ROWS}) n "
-                "ORDER BY 1) notes;"), slow)
+    def load(trial: Trial) -> Job:
+        words = [*NOT_ROOT, trial.program, "--single", "-D", "data", "--jit=off", "--fsync=off",
+                 "--exit_on_error=on", "--work_mem=64MB", "postgres"]
+        query = ("SELECT length(string_agg(note, '')) FROM (SELECT DISTINCT "
+                 f"repeat(reverse(n::text), 20) AS note FROM generate_series(1, {QUERY_ROWS}) n "
+                 "ORDER BY 1) notes;")
+        job = slowly(trial, query, words) if slow else Job(
+            words, input=trial.text("queries.sql", f"{query}\n" * trial.scaled(STEADY_QUERIES)))
+        return replace(job, prepare=copy_of_cluster(trial))
 
     return load
 
 
-def rocksdb(trial: Trial) -> Outcome:
-    keys = trial.scaled(ROCKSDB_KEYS)
-    command("--benchmarks=fillrandom,readrandom,readseq", "--db=db", f"--num={keys}", "--threads=2",
-            "--seed=1", "--value_size=200", "--write_buffer_size=8388608",
-            "--compression_type=none", "--disable_wal=1")(trial)
+def rocksdb(trial: Trial) -> Job:
     # Which thread writes a key last varies, and so do the values.
-    return Outcome(run(["ldb", f"--db={trial.scratch}/db", "scan", "--hex", "--no_value"], {})[0])
+    return Job([trial.program, "--benchmarks=fillrandom,readrandom,readseq", "--db=db",
+                f"--num={trial.scaled(ROCKSDB_KEYS)}", "--threads=2", "--seed=1",
+                "--value_size=200", "--write_buffer_size=8388608", "--compression_type=none",
+                "--disable_wal=1"], check="ldb --db=db scan --hex --no_value")
 
 
-def free_port() -> int:
-    with socket.socket() as probe:
-        probe.bind((LOOPBACK, 0))
-        return int(probe.getsockname()[1])
-
-
-def redis(trial: Trial) -> Outcome:
-    """The memory is the server's and the time is the client's, which keeps its own malloc."""
-    port = str(free_port())
-    address = ["-h", LOOPBACK, "-p", port]
-    with trial.start("--bind", LOOPBACK, "--port", port, "--save", "",
-                     "--appendonly", "no") as server:
-        # Its own word, not an open port, shows that the load will reach this server.
-        server.await_words("ready to accept connections")
-        start = time.perf_counter()
-        run(["redis-benchmark", *address, "-q", "-t", "set,get,lpush,lpop,sadd,hset", "-d", "200",
-             "-c", "4", "-P", str(REDIS_PIPELINE), "-r", str(REDIS_REQUESTS),
-             "-n", str(trial.scaled(REDIS_REQUESTS))], {})
-        seconds = time.perf_counter() - start
-        # The client picks keys by its clock, but gives them all one value.
-        values, _ = run(["redis-cli", *address, "eval", (
-            "local seen, all = {}, {} for _, value in ipairs(redis.call('hvals', 'myhash')) do "
-            "if not seen[value] then seen[value] = true all[#all + 1] = value end end return all"),
-            "0"], {})
-        run(["redis-cli", *address, "shutdown", "nosave"], {})
-        server.finish()
-    return Outcome(values, seconds)
+def redis(trial: Trial) -> Job:
+    return Job(["sh", "-c", REDIS_SESSION, trial.program], input=trial.inputs["commands.resp"])
 
 
 @dataclass(frozen=True)
@@ -228,7 +187,7 @@ PROGRAMS = {
         "<medium.log")),
     "xmllint": Program("xmllint", "libxml2-utils", command(
         "--xpath", "count(//book[@year > 1950]/title)", "<shelf.xml")),
-    "xz": Program("xz", "xz-utils", xz),
+    "xz": Program("xz", "xz-utils", command("-6", "-c", "<short.log")),
     "sqlite": Program("sqlite3", "sqlite3", sqlite),
     "sqlite-slow": Program("sqlite3", "sqlite3", sqlite_slow, slow=True),
     "postgres": Program("postgres", "postgresql", postgres(slow=False)),

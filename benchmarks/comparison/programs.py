@@ -1,6 +1,5 @@
-"""The parts that time real programs under preload, and the check of a launcher on them."""
+"""The parts that run real programs under preload, and the check of a launcher on them."""
 
-import json
 import os
 import re
 import shutil
@@ -11,100 +10,36 @@ from dataclasses import replace
 from pathlib import Path
 
 from .allocators import Allocator
-from .contest import SMOKE, Contest, announce
+from .contest import Contest
 from .inputs import Inputs
-from .processes import Failure
-from .program_loads import PROGRAMS, Outcome, Trial
-from .results import OURS, Case, Sample
-from .rounds import sample_cases
-from .standings import PROGRAM_LIMIT, allocator_means, standing
-
-IN_MEMORY_FOLDER = "/dev/shm"  # keeps the disk out of the timing
-
-
-def scratch_folder() -> tempfile.TemporaryDirectory[str]:
-    return tempfile.TemporaryDirectory(
-        prefix="ebb-compare-",
-        dir=IN_MEMORY_FOLDER if os.access(IN_MEMORY_FOLDER, os.W_OK) else None)
+from .measure import Job
+from .processes import Failure, started
+from .program_loads import PROGRAMS, Trial
+from .results import OURS, Case
+from .rounds import time_cases
+from .standings import allocator_means
 
 
-def run_program(name: str, program: str, inputs: Inputs, launcher: Sequence[str],
-                settings: Mapping[str, str]) -> Outcome:
-    with scratch_folder() as scratch:
-        outcome = PROGRAMS[name].load(Trial(launcher, settings, program, inputs, Path(scratch)))
-    if not outcome.output.strip():
-        raise Failure("it gave no output")
-    return outcome
+def installed_jobs(contest: Contest) -> dict[str, Job]:
+    inputs, jobs = Inputs(contest.build_dir, contest.effort.work["programs"]), {}
+    for name in filter(contest.wants, PROGRAMS):
+        if path := PROGRAMS[name].find():
+            with contest.attempt(name):
+                jobs[name] = PROGRAMS[name].load(Trial(path, inputs))
+        else:
+            contest.skip(f"{name}: not installed (Debian package {PROGRAMS[name].package})")
+    return jobs
 
 
-class Runner:
-    """Runs the programs that are installed, and holds each to its output without a preload."""
-
-    def __init__(self, contest: Contest, flags: Sequence[str]) -> None:
-        self.contest = contest
-        self.flags = flags
-        self.inputs = Inputs(contest.build_dir, contest.effort.scale)
-        self.paths: dict[str, str] = {}
-        for name in filter(contest.wants, PROGRAMS):
-            if path := PROGRAMS[name].find():
-                with contest.attempt(name):
-                    self.prepare(name, path)
-                    self.paths[name] = path
-            else:
-                contest.skip(f"{name}: not installed (Debian package {PROGRAMS[name].package})")
-
-    def prepare(self, name: str, path: str) -> None:
-        """Also makes the inputs and warms the page cache, before anything is timed."""
-        if name not in self.contest.outputs:
-            self.contest.ours.confirm_in([path, *PROGRAMS[name].check])
-            self.contest.outputs[name] = run_program(name, path, self.inputs, [], {}).output
-
-    def measure(self, case: Case, allocator: Allocator, tracer: Sequence[str] = ()) -> Sample:
-        name = case["name"]
-        with tempfile.NamedTemporaryFile("r") as file:
-            launcher = [*tracer, self.contest.program("measure"), *self.flags, file.name,
-                        str(allocator.library)]
-            outcome = run_program(name, self.paths[name], self.inputs, launcher,
-                                  allocator.settings())
-            report = json.load(file)
-        if outcome.output != self.contest.outputs[name]:
-            raise Failure("the output differs from that without a preload")
-        return Sample(seconds=outcome.seconds or report["ns"] / 1e9, peak_kib=report["peak_kib"],
-                      faults=report["faults"])
-
-    def sample(self, part: str) -> list[Case]:
-        cases = [Case(name=name, threads=0, small=False, core=False, trap=False,
-                      paced=PROGRAMS[name].slow, steps=0, timings={}) for name in self.paths]
-        return sample_cases(self.contest, part, cases, self.measure, PROGRAM_LIMIT)
-
-    def count_calls(self, case: Case, allocator: Allocator) -> None:
-        what = f"the system calls of {case['name']} on {allocator.name}"
-        with self.contest.attempt(what), tempfile.NamedTemporaryFile("r") as file:
-            self.measure(case, allocator, ["strace", "-fc", "-U", "calls,name", "-o", file.name])
-            total = re.search(r"(\d+) total", file.read())
-            if total is None:
-                raise Failure("strace printed no total")
-            self.contest.results["calls"].setdefault(case["name"], {})[allocator.name] = int(
-                total[1])
+def time_part(contest: Contest, part: str, *flags: str) -> list[Case]:
+    jobs = installed_jobs(contest)
+    cases = [Case(name=name, threads=0, steps=0, tags=[], paced=PROGRAMS[name].slow, timings={})
+             for name in jobs]
+    return time_cases(contest, part, cases, jobs, flags, same_output=True)
 
 
 def time_programs(contest: Contest) -> None:
-    runner = Runner(contest, [])
-    cases = contest.results["programs"] = runner.sample("programs")
-    if shutil.which("strace") is None:
-        contest.skip("system calls: not installed (Debian package strace)")
-        return
-    # Tracing is slow, so it has runs of its own, and only on ours and on the one to beat.
-    announce("programs: counting system calls")
-    with ThreadPoolExecutor(contest.results["machine"]["cpus"] + 1) as pool:
-        counting = []
-        for case in sorted(cases, key=lambda each: not each["paced"]):
-            found = standing(case)
-            names = [OURS, found.rival] if found and contest.effort.name != SMOKE.name else [OURS]
-            counting += [pool.submit(runner.count_calls, case, allocator)
-                         for allocator in contest.allocators if allocator.name in names]
-        for each in counting:
-            each.result()
+    contest.results["programs"] = time_part(contest, "programs")
 
 
 def time_on_small_pages(contest: Contest) -> None:
@@ -113,9 +48,49 @@ def time_on_small_pages(contest: Contest) -> None:
              if (found := allocator_means(contest.results["programs"], each.name))}
     if means:
         names = (OURS, "glibc", min(means, key=lambda name: means[name]))
-        contest = replace(contest, builds=[each for each in contest.builds if not each.is_aside],
+        contest = replace(contest,
                           allocators=[each for each in contest.allocators if each.name in names])
-    contest.results["small_pages"] = Runner(contest, ["--no-huge-pages"]).sample("small_pages")
+    contest.results["small_pages"] = time_part(contest, "small_pages", "--no-huge-pages")
+
+
+def output_through(launcher: Sequence[str], settings: Mapping[str, str], job: Job) -> str:
+    """One run that is not timed."""
+    with tempfile.TemporaryDirectory() as scratch:
+        def step(words: Sequence[str], variables: Mapping[str, str], text: str = "") -> str:
+            with started(words, variables, folder=Path(scratch)) as child:
+                return child.finish(text)[0]
+
+        step(["sh", "-c", job.prepare], {})
+        output = step([*launcher, *job.words], {**settings, **job.variables},
+                      job.input.read_bytes().decode() if job.input else "")
+        if job.check:
+            output = step(["sh", "-c", job.check], {})
+    if not output.strip():
+        raise Failure("it gave no output")
+    return output
+
+
+def count_calls(contest: Contest) -> None:
+    """Tracing is slow, so it has runs of its own, and only on ours and glibc."""
+    if shutil.which("strace") is None:
+        contest.skip("system calls: not installed (Debian package strace)")
+        return
+
+    def count(name: str, job: Job, allocator: Allocator) -> None:
+        what = f"the system calls of {name} on {allocator.name}"
+        with contest.attempt(what), tempfile.NamedTemporaryFile("r") as file:
+            output_through(["strace", "-fc", "-U", "calls,name", "-o", file.name,
+                            "-E", f"LD_PRELOAD={allocator.library}"], allocator.settings(), job)
+            total = re.search(r"(\d+) total", file.read())
+            if total is None:
+                raise Failure("strace printed no total")
+            contest.results["calls"].setdefault(name, {})[allocator.name] = int(total[1])
+
+    with ThreadPoolExecutor(contest.results["machine"]["cpus"] + 1) as pool:
+        for counting in [pool.submit(count, name, job, allocator)
+                         for name, job in installed_jobs(contest).items()
+                         for allocator in contest.allocators if allocator.name in (OURS, "glibc")]:
+            counting.result()
 
 
 def check_launcher(launcher: Path, build_dir: Path, wanted: re.Pattern[str]) -> int:
@@ -128,8 +103,9 @@ def check_launcher(launcher: Path, build_dir: Path, wanted: re.Pattern[str]) -> 
             path = PROGRAMS[name].find()
             if path is None:
                 raise Failure(f"not installed (Debian package {PROGRAMS[name].package})")
-            expected = run_program(name, path, inputs, ["env", "LD_PRELOAD=libc.so.6"], {})
-            if run_program(name, path, inputs, [str(launcher)], settings).output != expected.output:
+            job = PROGRAMS[name].load(Trial(path, inputs))
+            expected = output_through(["env", "LD_PRELOAD=libc.so.6"], {}, job)
+            if output_through([str(launcher)], settings, job) != expected:
                 raise Failure("the output differs from that on glibc")
             print(f"{name}: the same output")
         except Failure as failure:

@@ -10,13 +10,12 @@ from typing import Any, cast
 
 from .contest import announce
 from .processes import Failure
-from .results import OURS, Results, no_results
+from .results import OURS, Results
 from .tables import SECTIONS, report
 
 MARKED = re.compile(r"(<!-- results: ([\w-]+) -->\n).*?(<!-- end -->)", re.DOTALL)
 PAGES = ("docs/benchmarks.md", "README.md")
-HEADING = ("mode", "date", "rounds", "options", "machine", "allocators")
-SAME = ("mode", "options", "machine")  # in runs that are published together
+SAME = ("options", "machine")  # in runs that are published together
 CHART_TITLES = {
     "overview": "Time of real programs, and memory that real servers keep after a load",
     "threads-throughput": "Threads against throughput",
@@ -35,8 +34,12 @@ def write_charts(results: Results, folder: Path) -> list[Path]:
     return draw_charts(results, folder)
 
 
-def write_results(results: Results, folder: Path) -> None:
+def save_results(results: Results, folder: Path) -> None:
     (folder / "results.json").write_text(json.dumps(results, indent=1) + "\n")
+
+
+def write_results(results: Results, folder: Path) -> None:
+    save_results(results, folder)
     text = report(results)
     (folder / "results.md").write_text(text, encoding="utf-8")
     for title in CHART_TITLES:
@@ -51,12 +54,9 @@ def read_results(path: Path) -> Results:
         loaded = json.loads(path.read_text())
     except (OSError, ValueError) as error:
         raise Failure(f"cannot read {path}: {error}") from error
-    try:
-        # A file from before a part existed lacks that part.
-        empty = no_results(*(loaded[key] for key in HEADING))
-    except (KeyError, TypeError) as error:
-        raise Failure(f"{path} is not a results.json of tools/compare") from error
-    results = cast(Results, {**empty, **loaded})
+    if not isinstance(loaded, dict) or set(loaded) != set(Results.__annotations__):
+        raise Failure(f"{path} is not a results.json of this release's tools/compare")
+    results = cast(Results, loaded)
     if results["mode"] == "smoke":
         raise Failure(f"{path}: the figures of a smoke run mean nothing")
     # A peer's failure is published as such.
@@ -90,19 +90,27 @@ def merge(runs: Sequence[Results]) -> Results:
 
 
 def update_docs(results: Results, root: Path) -> None:
-    """Rewrites every marked place, so that no page mixes old figures with new ones."""
+    """A place that the results have nothing for stays as it is, and the set-up says so."""
     charts = write_charts(results, root / "docs" / "charts")
-    for page in (root / name for name in PAGES):
-        sections = {key: render(results) for key, (_, render) in SECTIONS.items()}
-        sections.update(dict.fromkeys(map("chart-{}".format, CHART_TITLES), ""))
+    sections = {key: render(results) for key, (_, render) in SECTIONS.items()}
+    sections["gaps"] = sections["gaps"] or "Nothing."
+    sections.update(dict.fromkeys(map("chart-{}".format, CHART_TITLES), ""))
+    pages = {root / name: (root / name).read_text(encoding="utf-8") for name in PAGES}
+    marked = {place[2] for text in pages.values() for place in MARKED.finditer(text)}
+    if unknown := marked - set(sections):
+        raise Failure(f"the docs mark an unknown section, {min(unknown)}")
+    drawn = {f"chart-{chart.stem}" for chart in charts}
+    if kept := ", ".join(sorted(key for key in marked - drawn if not sections[key])):
+        sections["setup"] += f"\n\nThese are from an earlier run: {kept}."
+        announce(f"left as they were: {kept}")
+    for page, text in pages.items():
         for chart in charts:
             link = os.path.relpath(chart, page.parent)
             sections[f"chart-{chart.stem}"] = f"![{CHART_TITLES[chart.stem]}]({link})"
 
         def fill(place: re.Match[str]) -> str:
-            if place[2] not in sections:
-                raise Failure(f"{page} marks an unknown section, {place[2]}")
-            return f"{place[1]}\n{sections[place[2]] or 'None in this run.'}\n\n{place[3]}"
+            found = sections[place[2]]
+            return f"{place[1]}\n{found}\n\n{place[3]}" if found else place[0]
 
-        page.write_text(MARKED.sub(fill, page.read_text(encoding="utf-8")), encoding="utf-8")
+        page.write_text(MARKED.sub(fill, text), encoding="utf-8")
     announce(f"rewrote the tables of {' and '.join(PAGES)}, and {len(charts)} charts")

@@ -4,7 +4,10 @@ import statistics
 from collections.abc import Sequence
 from typing import TypedDict
 
+from scipy.stats import scoreatpercentile  # type: ignore[import]
+
 OURS = "ebbmalloc"
+TIDY_JEMALLOC = "jemalloc-bg"  # with the thread that gives its memory back
 
 
 class Machine(TypedDict):
@@ -22,8 +25,7 @@ class Sample(TypedDict):
 
 
 class Timing(TypedDict):
-    seconds: float  # lower quartile
-    spread: float  # interquartile range over the median
+    seconds: float  # median
     peak_kib: float  # median
     faults: float  # median
     samples: list[Sample]  # one for each round
@@ -32,9 +34,7 @@ class Timing(TypedDict):
 class Case(TypedDict):
     name: str
     threads: int  # 0 for a real program
-    small: bool
-    core: bool
-    trap: bool  # kept out of the means of the other workloads
+    tags: list[str]  # as in workloads/workloads.h
     paced: bool  # mostly asleep; its seconds are those of its work
     steps: int  # 0 for a real program
     timings: dict[str, Timing]  # by allocator; one that failed is absent
@@ -56,8 +56,8 @@ class Footprint(TypedDict):
 
 
 class ServerMemory(TypedDict):
-    peak_kib: int
-    settled_kib: int | None  # None for a program that ends with its load
+    peak_kib: float
+    settled_kib: list[float]  # early and late; empty for a program that ends with its load
 
 
 class Scaling(TypedDict):
@@ -104,14 +104,19 @@ class Pressure(TypedDict):
     resident_kib: int
 
 
+class Part(TypedDict):
+    date: str
+    rounds: int
+    scale: float
+
+
 class Results(TypedDict):
     mode: str
-    date: str
-    rounds: int  # the least that a timed case is meant to get
+    parts: dict[str, Part]  # those that were run
     options: str
     machine: Machine
     allocators: dict[str, str]  # name to version, ours first
-    peers: list[str]  # the others are builds of ours
+    peers: list[str]  # the others are other builds, or have other settings
     workloads: list[Case]
     programs: list[Case]
     small_pages: list[Case]  # the programs again, in processes that get no huge pages
@@ -132,29 +137,21 @@ class Results(TypedDict):
     failures: list[str]
 
 
-def no_results(mode: str, date: str, rounds: int, options: str, machine: Machine,
-               allocators: dict[str, str]) -> Results:
-    return Results(mode=mode, date=date, rounds=rounds, options=options, machine=machine,
+def no_results(mode: str, options: str, machine: Machine, allocators: dict[str, str]) -> Results:
+    return Results(mode=mode, parts={}, options=options, machine=machine,
                    allocators=allocators, workloads=[], programs=[], builds={}, latency={},
                    memory={}, servers={}, waves={}, scaling=[], apart={}, stalls={}, pressure={},
                    counts={}, locks={}, small_pages=[], calls={}, trim={}, peers=[],
                    skipped=[], failures=[])
 
 
-def quartiles(values: Sequence[float]) -> list[float]:
-    if len(values) == 1:
-        return [values[0]] * 3
-    return statistics.quantiles(values, n=4, method="inclusive")
-
-
 def lower_quartile(values: Sequence[float]) -> float:
     """Noise only ever adds time, so this is steadier than the median and less lucky than min."""
-    return quartiles(values)[0]
+    return float(scoreatpercentile(values, 25))
 
 
 def summarise(samples: list[Sample]) -> Timing:
-    lower, middle, upper = quartiles([sample["seconds"] for sample in samples])
-    return Timing(seconds=lower, spread=(upper - lower) / middle,
+    return Timing(seconds=statistics.median(sample["seconds"] for sample in samples),
                   peak_kib=statistics.median(sample["peak_kib"] for sample in samples),
                   faults=statistics.median(sample["faults"] for sample in samples),
                   samples=samples)

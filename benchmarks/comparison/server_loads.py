@@ -1,27 +1,15 @@
-"""Real servers under load. They listen on Unix sockets in a private folder, or not at all.
+"""Real servers and their loads. They listen on Unix sockets in a private folder, or not at all."""
 
-Each load is a context: it starts the server, drives it, and is entered when the load is over.
-"""
-
-import fcntl
-import http.client
-import os
 import random
-import select
-import signal
-import socket
+import shlex
 import string
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import AbstractContextManager, ExitStack, closing, contextmanager, suppress
-from dataclasses import dataclass
-from pathlib import Path
-from subprocess import TimeoutExpired
+import sys
 
 from .build import ROOT
-from .processes import TIMEOUT_SECONDS, Child, Failure, find_program, run, started
+from .measure import Job
+from .program_loads import NOT_ROOT, PYTHON, Load, Program, Trial, copy_of_cluster
 
 SCRIPTS = ROOT / "benchmarks" / "servers"
-SHUTDOWN_SECONDS = 10
 VOCABULARY = 3_000
 
 POSTGRES_CONNECTIONS = 32
@@ -30,40 +18,6 @@ NGINX_CONNECTIONS = 400
 NGINX_PAGE_BYTES = 100_000
 REDIS_KEYS = 600_000
 XZ_BYTES = 100_000
-XZ_HEADER_BYTES = 12
-SMALLEST_PIPE = 4096
-
-
-@dataclass(frozen=True)
-class Stage:
-    """One run of one server on one allocator."""
-    program: str
-    preload: dict[str, str]
-    scale: float
-    scratch: Path
-    user: str | None  # to run as, in place of root
-    watch: Callable[[int], None]  # is told the server's first process
-
-    def scaled(self, amount: int) -> int:
-        return max(1, int(amount * self.scale))
-
-    @contextmanager
-    def serve(self, *arguments: str, stop: signal.Signals | None = None) -> Iterator[Child]:
-        """The server must end cleanly: on the signal `stop`, or else at the end of its input."""
-        with started([self.program, *arguments], self.preload, self.user, self.scratch) as server:
-            self.watch(server.process.pid)
-            try:
-                yield server
-            finally:
-                # After a failure too: a server that is killed leaves its shared memory behind.
-                if stop is not None:
-                    server.process.send_signal(stop)
-                    with suppress(TimeoutExpired):
-                        server.process.wait(SHUTDOWN_SECONDS)
-            server.finish()
-
-
-Load = Callable[[Stage], AbstractContextManager[None]]
 
 
 def sample_text(size: int) -> str:
@@ -74,112 +28,61 @@ def sample_text(size: int) -> str:
 
 
 def script(name: str, *flags: str) -> Load:
-    """A script that prints a line when its load is over."""
-    @contextmanager
-    def load(stage: Stage) -> Iterator[None]:
-        with stage.serve(*flags, str(SCRIPTS / name), str(stage.scale)) as server:
-            server.read_line()
-            yield
+    """A script that loads itself, prints a line, and waits for input that never comes."""
+    def load(trial: Trial) -> Job:
+        return Job(["sh", "-c", ': >started; exec "$@" <>silence 1<>done', "sh", trial.program,
+                    *flags, str(SCRIPTS / name), str(trial.inputs.scale)],
+                   prepare="mkfifo silence done", ready="test -e started", load="read line <done")
 
     return load
 
 
-@contextmanager
-def postgres(stage: Stage) -> Iterator[None]:
-    tools, data = Path(stage.program).resolve().parent, str(stage.scratch / "data")
-    with started([str(tools / "initdb"), "--no-sync", "--auth=trust", "--username=bench", data], {},
-                 stage.user, stage.scratch) as initdb:
-        initdb.finish()
-    rows = stage.scaled(POSTGRES_ROWS)
+def postgres(trial: Trial) -> Job:
+    rows = trial.scaled(POSTGRES_ROWS)
     query = ("SELECT count(*) FROM (SELECT repeat(reverse(n::text), 8) "
              f"FROM generate_series(1, {rows}) n ORDER BY 1) sorted;")
-    with stage.serve("-D", data, "-k", str(stage.scratch), "--listen_addresses=", "--jit=off",
-                     "--work_mem=64MB", stop=signal.SIGINT) as server, ExitStack() as pool:
-        server.await_words("ready to accept connections", on_errors=True)
-        for _ in range(POSTGRES_CONNECTIONS):
-            client = pool.enter_context(started(
-                [str(tools / "psql"), "-XAt", "-v", "ON_ERROR_STOP=1", "-h", str(stage.scratch),
-                 "-U", "bench", "postgres"], {}))
-            client.write_line(query)
-            if client.read_line() != f"{rows}\n":
-                raise Failure(f"postgres did not sort {rows} rows")
-        yield
+    place = '-h "$PWD/data" -U bench -d postgres'
+    return Job([*NOT_ROOT, trial.program, "-D", "data", "-k", ".", "--listen_addresses=",
+                "--jit=off", "--fsync=off", "--work_mem=64MB"],
+               prepare=copy_of_cluster(trial),
+               ready=f"{shlex.quote(trial.sibling('pg_isready'))} {place}", load=f"""
+        for client in $(seq {POSTGRES_CONNECTIONS}); do
+            mkfifo $client
+            (echo '{query}'; exec sleep infinity) |
+                {shlex.quote(trial.sibling('psql'))} -XAt -v ON_ERROR_STOP=1 {place} >$client &
+            read rows <$client && [ "$rows" = {rows} ] || exit
+        done""")
 
 
-@contextmanager
-def nginx(stage: Stage) -> Iterator[None]:
-    for name, text in (("page", sample_text(NGINX_PAGE_BYTES)),
-                       ("nginx.conf", (SCRIPTS / "nginx.conf").read_text())):
-        (stage.scratch / name).write_text(text)
-        (stage.scratch / name).chmod(0o644)
-    with stage.serve("-p", str(stage.scratch), "-c", "nginx.conf", "-e", "stderr",
-                     stop=signal.SIGTERM) as server, ExitStack() as pool:
-        server.await_words("start worker processes", on_errors=True)
-        try:
-            replies = []
-            for _ in range(stage.scaled(NGINX_CONNECTIONS)):
-                client = pool.enter_context(closing(http.client.HTTPConnection("localhost")))
-                client.sock = socket.socket(socket.AF_UNIX)
-                client.sock.settimeout(TIMEOUT_SECONDS)
-                client.sock.connect(str(stage.scratch / "socket"))
-                client.request("GET", "/page", headers={"Accept-Encoding": "gzip"})
-                replies.append(client.getresponse())
-            if not all(reply.status == http.HTTPStatus.OK and reply.read() for reply in replies):
-                raise Failure("nginx did not send the page")
-        except (OSError, http.client.HTTPException) as error:
-            raise Failure(f"a request to nginx failed: {error!r}") from error
-        yield
+def nginx(trial: Trial) -> Job:
+    page = trial.text("page", sample_text(NGINX_PAGE_BYTES))
+    return Job([*NOT_ROOT, trial.program, "-p", ".", "-c", "nginx.conf", "-e", "stderr"],
+               prepare=shlex.join(["cp", str(page), str(SCRIPTS / "nginx.conf"), "."]),
+               ready="test -s nginx.pid",
+               load=shlex.join([sys.executable, str(SCRIPTS / "slow_clients.py"), "socket",
+                                str(trial.scaled(NGINX_CONNECTIONS))]))
 
 
-@contextmanager
-def redis(stage: Stage) -> Iterator[None]:
-    address, keys = str(stage.scratch / "socket"), str(stage.scaled(REDIS_KEYS))
-    with stage.serve("--port", "0", "--unixsocket", address, "--save", "",
-                     stop=signal.SIGTERM) as server:
-        server.await_words("ready to accept connections")
-        run(["redis-benchmark", "-s", address, "-q", "-t", "set", "-d", "600", "-c", "4",
-             "-P", "64", "-r", keys, "-n", keys], {})
-        if run(["redis-cli", "-s", address, "flushall"], {})[0] != "OK\n":
-            raise Failure("redis refused FLUSHALL")
-        yield
+def redis(trial: Trial) -> Job:
+    keys = trial.scaled(REDIS_KEYS)
+    return Job([trial.program, "--port", "0", "--unixsocket", "socket", "--save", ""],
+               ready="redis-cli -s socket ping",
+               load=f"redis-benchmark -s socket -q -t set -d 600 -c 4 -P 64 -r {keys} -n {keys} && "
+                    '[ "$(redis-cli -s socket flushall)" = OK ]')
 
 
-@contextmanager
-def xz(stage: Stage) -> Iterator[None]:
-    """Its output overfills a pipe, which holds it still at its peak."""
-    with stage.serve("-T2", "-9") as server:
-        assert server.process.stdout is not None
-        fcntl.fcntl(server.process.stdout, fcntl.F_SETPIPE_SZ, SMALLEST_PIPE)
-        server.write_line(sample_text(XZ_BYTES))
-        server.close_input()
-        # The stream's header may come early; what follows it comes when the work is done.
-        os.read(server.process.stdout.fileno(), XZ_HEADER_BYTES)
-        select.select([server.process.stdout], [], [])
-        yield
-
-
-@dataclass(frozen=True)
-class Server:
-    program: str
-    package: str
-    load: Load
-    version_flag: str = "--version"
-    check: Sequence[str] = ()  # arguments that succeed if all else is installed
-    drops_root: bool = False
-    settles: bool = True  # or else it ends with its load
-
-    def find(self) -> str | None:
-        return find_program(self.program, self.check or [self.version_flag])
+def xz(trial: Trial) -> Job:
+    """It ends with its load, and so has only a peak."""
+    return Job([trial.program, "-T2", "-9"], input=trial.text("text", sample_text(XZ_BYTES)))
 
 
 SERVERS = {
-    "postgres": Server("postgres", "postgresql", postgres, drops_root=True),
-    "pandas": Server("/usr/bin/python3", "python3-pandas", script("frames.py"),
-                     check=("-c", "import pandas")),
-    "prefork": Server("/usr/bin/python3", "python3", script("prefork.py")),
-    "nginx": Server("nginx", "nginx-light", nginx, version_flag="-v", drops_root=True),
-    "ruby": Server("ruby", "ruby", script("pool.rb")),
-    "node": Server("node", "nodejs", script("uploads.js", "--expose-gc")),
-    "redis-flush": Server("redis-server", "redis-server", redis),
-    "xz": Server("xz", "xz-utils", xz, settles=False),
+    "postgres": Program("postgres", "postgresql", postgres),
+    "pandas": Program(PYTHON, "python3-pandas", script("frames.py"), ["-c", "import pandas"]),
+    "prefork": Program(PYTHON, "python3", script("prefork.py")),
+    "nginx": Program("nginx", "nginx-light", nginx, ["-v"]),
+    "ruby": Program("ruby", "ruby", script("pool.rb")),
+    "node": Program("node", "nodejs", script("uploads.js", "--expose-gc")),
+    "redis-flush": Program("redis-server", "redis-server", redis),
+    "xz": Program("xz", "xz-utils", xz),
 }

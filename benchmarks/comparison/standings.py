@@ -1,6 +1,6 @@
 """How ebbmalloc stands against the best of the peers, case by case.
 
-The nth samples of a case's allocators come from one round. A peer that fell far behind has fewer.
+The nth samples of a case's allocators come from one round.
 """
 
 import math
@@ -28,8 +28,6 @@ class Standing:
     time: Ratio  # over the fastest peer's
     fastest: str
     rival: str  # one of those
-    own_times: list[float]
-    peer_times: dict[str, list[float]]
     peak: Ratio  # over the leanest peer's
     leanest: str
     too_heavy: bool
@@ -39,11 +37,6 @@ def paired(own: Sequence[float], other: Sequence[float]) -> Ratio:
     return mean_of_samples([mine / theirs for mine, theirs in zip(own, other)])
 
 
-def stayers(peers: Mapping[str, Sequence[float]]) -> list[str]:
-    rounds = max(map(len, peers.values()))
-    return [name for name, figures in peers.items() if len(figures) == rounds]
-
-
 def best_by_halves(peers: Mapping[str, Sequence[float]]) -> tuple[list[float], str]:
     """For each round, the figure of the peer that was lowest in the other half of the rounds.
 
@@ -51,7 +44,7 @@ def best_by_halves(peers: Mapping[str, Sequence[float]]) -> tuple[list[float], s
     Also returns who was chosen.
     """
     def lowest(half: int) -> str:
-        return min(stayers(peers),
+        return min(peers,
                    key=lambda name: statistics.geometric_mean(peers[name][half::2] or peers[name]))
 
     chosen = lowest(1), lowest(0)
@@ -60,9 +53,8 @@ def best_by_halves(peers: Mapping[str, Sequence[float]]) -> tuple[list[float], s
 
 
 def over_best(own: Sequence[float], peers: Mapping[str, Sequence[float]]) -> Ratio:
-    """Over as many rounds as `own` has."""
     ratio = paired(own, best_by_halves(peers)[0])
-    return replace(ratio, error=ratio.error * CHOICE_WIDENING) if len(stayers(peers)) > 1 else ratio
+    return replace(ratio, error=ratio.error * CHOICE_WIDENING) if len(peers) > 1 else ratio
 
 
 def seconds(case: Case) -> dict[str, list[float]]:
@@ -86,7 +78,7 @@ def standing(case: Case) -> Standing | None:
     least = sizes[leanest]
     fastest = best_by_halves(times)[1]
     return Standing(case["name"], over_best(own_times, times), fastest, fastest.split(", ")[0],
-                    own_times, times, quotient(own_peak, least), leanest,
+                    quotient(own_peak, least), leanest,
                     own_peak.value > least.value * PEAK_FACTOR + PEAK_SLACK_KIB)
 
 
@@ -95,18 +87,20 @@ def standings(cases: Iterable[Case]) -> list[Standing]:
 
 
 def mean_ratios(found: Sequence[Standing]) -> tuple[Ratio, Ratio]:
-    """For time and for peak memory.
-
-    Time counts only the rounds that all cases had. A case that looks good by luck stops early, and
-    one that looks bad goes on until that wears off, so all rounds together would flatter us.
-    """
-    rounds = min(len(each.own_times) for each in found)
-    return (mean_of_cases([over_best(each.own_times[:rounds], each.peer_times) for each in found]),
+    """For time and for peak memory."""
+    return (mean_of_cases([each.time for each in found]),
             mean_of_cases([each.peak for each in found]))
 
 
+def mean_over_peer(cases: Sequence[Case], name: str) -> Ratio | None:
+    """Our mean time over that of one allocator."""
+    ratios = [paired(times[OURS], times[name]) for times in map(seconds, cases)
+              if OURS in times and name in times]
+    return mean_of_cases(ratios) if ratios else None
+
+
 def over_ours(case: Case, name: str) -> float:
-    """An allocator's time over ours, in the rounds that it took part in."""
+    """An allocator's time over ours."""
     times = seconds(case)
     return paired(times[name], times[OURS]).value
 

@@ -3,17 +3,21 @@
 from collections.abc import Callable
 
 from . import probe_tables, timed_tables
-from .markdown import table
+from .markdown import paragraphs, table
 from .results import Results
 
 
 def setup(results: Results) -> str:
     machine = results["machine"]
     options = f"`EBB_OPTIONS={results['options']}`" if results["options"] else "default settings"
-    return (f"A {results['mode']} run of {results['date']} with {options}.\n"
-            f"{machine['processor']}, {machine['cpus']} CPUs, {machine['memory_gib']} GiB.\n"
-            f"{machine['system']}, transparent huge pages `{machine['huge_pages']}`.\n\n"
-            + table(["Allocator", "Version"], results["allocators"].items()))
+    return paragraphs(
+        f"{machine['processor']}, {machine['cpus']} CPUs, {machine['memory_gib']} GiB.\n"
+        f"{machine['system']}, transparent huge pages `{machine['huge_pages']}`.\n"
+        f"ebbmalloc has {options}.",
+        table(["Allocator", "Version"], results["allocators"].items()),
+        table(["Part", "Date", "Rounds", "Scale of the work"],
+              ([name, part["date"], str(part["rounds"]), f"{part['scale']:g}"]
+               for name, part in results["parts"].items())))
 
 
 def gaps(results: Results) -> str:
@@ -29,7 +33,7 @@ SECTIONS: dict[str, tuple[str, Callable[[Results], str]]] = {
     "faults": ("Page faults", timed_tables.all_faults),
     "latency": ("Latency of single calls", probe_tables.latency),
     "memory": ("Resident MiB when settled (at the peak)", probe_tables.memory),
-    "servers": ("Real servers: proportional MiB when settled (at the peak)", probe_tables.servers),
+    "servers": ("Real servers: MiB after 5 s → 15 s (at the peak)", probe_tables.servers),
     "waves": ("Waves in ms (page faults)", probe_tables.waves),
     "scaling": ("Scaling with the heap", probe_tables.scaling),
     "apart": ("Two threads over one: ours (interval); the best peer's", probe_tables.apart),
@@ -42,6 +46,7 @@ SECTIONS: dict[str, tuple[str, Callable[[Results], str]]] = {
     "programs": ("Real programs", timed_tables.program_verdicts),
     "small-pages": ("Real programs without huge pages", timed_tables.small_page_verdicts),
     "means": ("Each allocator's mean time over the fastest peer's", timed_tables.mean_times),
+    "peers": ("Our mean time over each peer's", timed_tables.over_each_peer),
     "mean-peaks": ("Each allocator's mean peak over the leanest peer's", timed_tables.mean_peaks),
     "summary": ("Summary", timed_tables.summary),
     "builds": ("Means over another build's", timed_tables.builds),

@@ -5,7 +5,7 @@ from collections.abc import Callable, Mapping, Sequence
 from .markdown import ABSENT, by_allocator, mib, paragraphs, table
 from .results import OURS, Case, Results, Timing
 from .standings import (PEAK_FACTOR, PEAK_SLACK_KIB, PROGRAM_LIMIT, WORKLOAD_LIMIT, Standing,
-                        allocator_means, mean_ratios, over_ours, peaks, standing, standings)
+                        allocator_means, mean_over_peer, mean_ratios, peaks, standing, standings)
 
 MEAN_DIGITS = 3
 CROWDS = (2, 8, 64)  # threads
@@ -20,14 +20,16 @@ def named(found: Sequence[Standing], test: Callable[[Standing], bool]) -> str:
 
 
 def groups(results: Results) -> dict[str, list[Case]]:
-    workloads = [case for case in results["workloads"] if not case.get("trap")]
+    workloads = [case for case in results["workloads"] if "trap" not in case["tags"]]
     return {"real programs": results["programs"],
             "real programs without huge pages": results["small_pages"],
             "workloads": workloads,
-            "core workloads": [case for case in workloads if case["core"]],
+            "core workloads": [case for case in workloads if "core" in case["tags"]],
+            "workloads that free across threads":
+                [case for case in workloads if "handed" in case["tags"]],
             **{f"workloads with {threads} threads":
                [case for case in workloads if case["threads"] == threads] for threads in CROWDS},
-            "traps": [case for case in results["workloads"] if case.get("trap")]}
+            "traps": [case for case in results["workloads"] if "trap" in case["tags"]]}
 
 
 def means(results: Results, which: int) -> str:
@@ -45,6 +47,13 @@ def mean_times(results: Results) -> str:
 
 def mean_peaks(results: Results) -> str:
     return means(results, 1)
+
+
+def over_each_peer(results: Results) -> str:
+    rows = {f"{label} ({len(cases)})": {name: found for name in results["peers"]
+                                        if (found := mean_over_peer(cases, name))}
+            for label, cases in groups(results).items() if standings(cases)}
+    return by_allocator(results, "Our time over", rows, lambda ratio: ratio.show())
 
 
 def summary(results: Results) -> str:
@@ -80,13 +89,15 @@ def verdicts(results: Results, part: str, cases: Sequence[Case],
         others = {"glibc": {case["name"]: case for case in cases}, **others}
 
     def over(name: str, case: Case | None) -> str:
-        return f"{1 / over_ours(case, name):.2f}" if case and name in case["timings"] else ABSENT
+        found = mean_over_peer([case], name) if case else None
+        return f"{found.value:.2f}" if found else ABSENT
 
     def row(case: Case) -> list[str]:
         name, ours, found = case["name"], case["timings"][OURS], standing(case)
         pair = [OURS, found.rival] if found else [OURS]
         sizes = peaks(case)
-        counted = [f"{calls[name][each]:,}" for each in pair if each in calls.get(name, {})]
+        counted = [f"{calls[name][each]:,}" for each in (OURS, "glibc")
+                   if each in calls.get(name, {})]
         # Two rounds give an interval too wide to say anything.
         ratio = ABSENT if not found else (found.time.show() if len(ours["samples"]) > 2
                                           else f"{found.time.value:.2f}")
@@ -100,7 +111,7 @@ def verdicts(results: Results, part: str, cases: Sequence[Case],
 
     return table(["Case", "ms", "Over the fastest", "Fastest", *map("Over {}".format, others),
                   "Peak MiB / glibc's", "Faults / fastest's",
-                  *(["Calls / fastest's"] if calls else [])],
+                  *(["Calls / glibc's"] if calls else [])],
                  (row(case) for case in cases if OURS in case["timings"]))
 
 

@@ -2,36 +2,27 @@
 
 import json
 
-from .allocators import Allocator
 from .contest import Contest
+from .measure import Job
 from .processes import run
-from .results import Case, Sample
-from .rounds import sample_cases
-from .standings import WORKLOAD_LIMIT
+from .results import Case
+from .rounds import time_cases
 
 
-def list_cases(contest: Contest, *flags: str) -> list[Case]:
-    listing, _ = run([contest.program("workloads"), "--cases", *flags], {})
-    return [Case(name=entry["name"], threads=entry["threads"], steps=0, timings={},
-                 small=bool(entry["small"]), core=bool(entry["core"]), paced=bool(entry["paced"]),
-                 trap=bool(entry["trap"]))
+def list_cases(contest: Contest, scale: float, *flags: str) -> list[Case]:
+    listing, _ = run([contest.program("workloads"), "--cases", f"--scale={scale}", *flags], {})
+    return [Case(name=entry["name"], threads=entry["threads"], steps=entry["steps"],
+                 tags=entry["tags"].split(), paced="paced" in entry["tags"], timings={})
             for entry in map(json.loads, listing.splitlines()) if contest.wants(entry["name"])]
 
 
-def run_case(contest: Contest, case: Case, allocator: Allocator, *flags: str) -> tuple[Sample, str]:
-    """Returns the measurement and the standard error, and notes the steps in `case`."""
-    output, errors = run(
-        [contest.program("workloads"), f"--benchmark_filter=^{case['name']}/", *flags,
-         "--benchmark_format=json", f"--scale={contest.effort.scale}"], allocator.preload())
-    report = json.loads(output)
-    allocator.confirm(report["context"]["malloc"])
-    (figures,) = report["benchmarks"]
-    case["steps"] = int(figures["steps"])
-    return Sample(seconds=figures["cpu_time" if case["paced"] else "real_time"] / 1000,
-                  peak_kib=int(figures["peak_kib"]), faults=int(figures["faults"])), errors
+def command_for(contest: Contest, case: Case, scale: float) -> list[str]:
+    return [contest.program("workloads"), f"--benchmark_filter=^{case['name']}/",
+            "--benchmark_format=json", f"--scale={scale}"]
 
 
 def time_workloads(contest: Contest) -> None:
-    contest.results["workloads"] = sample_cases(
-        contest, "workloads", list_cases(contest),
-        lambda case, allocator: run_case(contest, case, allocator)[0], WORKLOAD_LIMIT)
+    scale = contest.effort.work["workloads"]
+    cases = list_cases(contest, scale)
+    contest.results["workloads"] = time_cases(contest, "workloads", cases, {
+        case["name"]: Job(command_for(contest, case, scale)) for case in cases})

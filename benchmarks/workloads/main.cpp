@@ -5,6 +5,7 @@
 #include <optional>
 #include <string>
 #include <string_view>
+#include <utility>
 
 #include <benchmark/benchmark.h>
 
@@ -62,18 +63,28 @@ void measure(benchmark::State &state, workload *run, const job &job) {
     state.counters["peak_kib"] = static_cast<double>(peak_resident_kib());
 }
 
+std::string tag_names(uint32_t tags) {
+    const std::pair<tag, const char *> names[] = {{TAG_SMALL, " small"},
+                                                  {TAG_CORE, " core"},
+                                                  {TAG_PACED, " paced"},
+                                                  {TAG_TRAP, " trap"},
+                                                  {TAG_HANDED, " handed"}};
+    std::string found;
+    for (const auto &[bit, name] : names)
+        found += (tags & bit) != 0 ? name : "";
+    return found;
+}
+
 void add_case(const kind &kind, uint32_t threads, const Settings &settings) {
     const std::string name = std::string(kind.name) + "/" + std::to_string(threads);
+    const job job = {threads, scaled(kind.steps, settings.scale), kind.extent, settings.seed};
     if (settings.list) {
-        std::printf(R"({"name": "%s", "threads": %u, "small": %d, "core": %d, "paced": %d, )"
-                    R"("trap": %d})"
+        std::printf(R"({"name": "%s", "threads": %u, "steps": %s, "tags": "%s"})"
                     "\n",
-                    name.c_str(), threads, (kind.tags & TAG_SMALL) != 0,
-                    (kind.tags & TAG_CORE) != 0, (kind.tags & TAG_PACED) != 0,
-                    (kind.tags & TAG_TRAP) != 0);
+                    name.c_str(), threads, std::to_string(job.steps).c_str(),
+                    tag_names(kind.tags).c_str());
         return;
     }
-    const job job = {threads, scaled(kind.steps, settings.scale), kind.extent, settings.seed};
     // One iteration: the work is fixed, and a second would find the heap already grown.
     benchmark::RegisterBenchmark(name.c_str(), measure, kind.run, job)
         ->Iterations(1)

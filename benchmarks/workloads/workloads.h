@@ -30,6 +30,7 @@ enum tag {
     TAG_CORE = 2,  /* the five kinds that give a first picture of an allocator */
     TAG_PACED = 4, /* mostly asleep, and so judged by processor time */
     TAG_TRAP = 8,  /* aimed at one weakness, with ratios that would swamp a mean of the others */
+    TAG_HANDED = 16, /* threads free each other's blocks all along */
 };
 
 #define MAX_CASES_OF_A_KIND 4

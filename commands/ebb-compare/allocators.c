@@ -36,10 +36,11 @@ static const struct {
 };
 #define KNOWN_COUNT (sizeof known / sizeof *known)
 
-int answer_probe(void) {
+void answer_probe(void) {
     Dl_info found;
-    return dladdr(dlsym(RTLD_DEFAULT, "malloc"), &found) == 0 ||
-           printf(PROBE_MARK "%s\n", found.dli_fname) < 0;
+    /* Not by exit, where an allocator may print statistics that would bury the answer. */
+    _exit(dladdr(dlsym(RTLD_DEFAULT, "malloc"), &found) == 0 ||
+          dprintf(STDOUT_FILENO, PROBE_MARK "%s\n", found.dli_fname) < 0);
 }
 
 /* Sets the allocator's file and returns NULL, or returns a new string that says why not. */
@@ -54,14 +55,14 @@ static char *probe(struct allocator *allocator) {
     char *const answer = strstr(job.account.tail, PROBE_MARK);
     if (failure || !answer)
         return failure ? failure : format_string("a program on it did not answer");
+    const bool was_refused = strstr(job.account.tail, "cannot be preloaded");
     answer[strcspn(answer, "\n")] = '\0';
     const char *const file = answer + strlen(PROBE_MARK);
     Dl_info libc;
     if (dladdr(dlsym(RTLD_DEFAULT, "getpid"), &libc) && strcmp(libc.dli_fname, file) == 0 &&
         !strstr(allocator->preload, LIBC_FILE))
-        return format_string("%s", strstr(job.account.tail, "preload")
-                                       ? "the loader cannot find or load it"
-                                       : "it does not replace malloc");
+        return format_string("%s", was_refused ? "the loader cannot find or load it"
+                                               : "it does not replace malloc");
     allocator->file = realpath(file, NULL);
     return allocator->file ? NULL : format_string("%s: %s", file, strerror(errno));
 }
@@ -132,7 +133,8 @@ static const char *name_for(struct plan *given, const char *library) {
     char *const whole = printable(stem);
     const int length = (int)strcspn(whole, ".,:");
     char *name = format_string("%.*s", length, whole);
-    for (int number = 2; !*name || is_known(name) || named(given, name); number++) {
+    struct allocator other = {.name = NULL};
+    for (int number = 2; !*name || named(given, name) || find_installed(name, &other); number++) {
         free(name);
         name = format_string("%.*s#%d", length, whole, number);
     }

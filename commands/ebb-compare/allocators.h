@@ -6,7 +6,7 @@
 
 /* With this as its only argument, the program says where its malloc comes from. */
 #define PROBE_FLAG "--where-is-malloc"
-int answer_probe(void);
+_Noreturn void answer_probe(void);
 
 struct choices {
     const char *with[MOST_ALLOCATORS]; /* [NAME=]LIBRARY */

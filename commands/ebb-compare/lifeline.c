@@ -7,6 +7,7 @@
 #include <stdio.h>
 #include <stdlib.h>
 #include <string.h>
+#include <sys/ioctl.h>
 #include <sys/prctl.h>
 #include <sys/stat.h>
 #include <sys/wait.h>
@@ -57,7 +58,13 @@ pid_t lifeline_fork(const char *name) {
         sigprocmask(SIG_SETMASK, &old, NULL);
         return child;
     }
-    setsid();
+    /* A new session would do both, but the scheduler would then disregard `nice`. */
+    setpgid(0, 0);
+    const int terminal = open("/dev/tty", O_RDONLY | O_CLOEXEC);
+    if (terminal >= 0) {
+        ioctl(terminal, TIOCNOTTY);
+        close(terminal);
+    }
     /* Whoever kills this program by its name must not hit those that clear up after it. */
     prctl(PR_SET_NAME, name, 0UL, 0UL, 0UL);
     close(lifeline[1]);

@@ -1,6 +1,6 @@
 /* Sees to it that nothing outlasts this program, however it ends.
  *
- * Its children have sessions of their own, out of reach of a terminal's signals, and watch a pipe
+ * Its children have process groups of their own and no terminal, and watch a pipe
  * that closes when it is gone. They then clear up. Unless it was killed outright, it waits for
  * that.
  */
@@ -11,7 +11,7 @@
 
 void lifeline_open(void);
 
-/* As fork. The child has a session of its own, and every signal blocked. */
+/* As fork. The child has a group of its own, no terminal, and every signal blocked. */
 pid_t lifeline_fork(const char *name);
 
 /* Becomes readable in a child when it is time to clear up. */

@@ -42,7 +42,7 @@ int main(int count, char **words) {
     static struct choices choices;
     static struct sample samples[MOST_ALLOCATORS][MOST_ROUNDS];
     if (count == 2 && strcmp(words[1], PROBE_FLAG) == 0)
-        return answer_probe();
+        answer_probe();
     fill_standard_streams();
     read_arguments(count, words, &plan, &choices);
     if (plan.is_quiet)
