@@ -86,7 +86,8 @@ class Child:
             raise Failure(refusal[0])
         if status not in statuses:
             ending = f"signal {-status}" if status < 0 else f"status {status}"
-            raise Failure(f"{self.name} ended with {ending}: {quote(self.skipped + errors or output)}")
+            said = quote(self.skipped + errors or output)
+            raise Failure(f"{self.name} ended with {ending}: {said}")
         return output, errors
 
 
