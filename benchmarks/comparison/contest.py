@@ -41,9 +41,9 @@ class Effort:
 
 # The timed parts are sized to need a quiet machine for no more than about twelve minutes.
 FULL = Effort("full", rounds={"programs": 3, "small_pages": 2, "workloads": 2, "latency": 1,
-                              "scaling": 1, "apart": 3, "stalls": 2, "pressure": 3, "trim": 1},
-              work={"programs": 0.5, "workloads": 1}, scale=1, latency_seconds=3, settle_seconds=5,
-              waves=7, wave_gap_seconds=2, heaps_mib=(100, 1024, 10240),
+                              "scaling": 1, "apart": 3, "stalls": 1, "pressure": 3, "trim": 1},
+              work={"programs": 0.5, "workloads": 0.75}, scale=1, latency_seconds=3,
+              settle_seconds=5, waves=7, wave_gap_seconds=2, heaps_mib=(100, 1024, 10240),
               apart_bytes=(16, 256, 4 << 10, 64 << 10, 512 << 10, 4 << 20, 32 << 20))
 QUICK = Effort("quick", rounds={part: min(2, count) for part, count in FULL.rounds.items()},
                work=dict.fromkeys(FULL.work, 0.25), scale=0.25, latency_seconds=2.5,

@@ -2,11 +2,12 @@
 
 import os
 import shlex
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 
 from .build import ROOT
+from .contest import Contest
 from .inputs import Inputs
 from .measure import Job
 from .processes import find_program, run
@@ -155,6 +156,18 @@ class Program:
 
     def find(self) -> str | None:
         return find_program(self.command, self.check)
+
+
+def installed_jobs(contest: Contest, programs: Mapping[str, Program],
+                   scale: float) -> dict[str, Job]:
+    inputs, jobs = Inputs(contest.build_dir, scale), {}
+    for name in filter(contest.wants, programs):
+        if path := programs[name].find():
+            with contest.attempt(name):
+                jobs[name] = programs[name].load(Trial(path, inputs))
+        else:
+            contest.skip(f"{name}: not installed (Debian package {programs[name].package})")
+    return jobs
 
 
 LINK = ("-shared", "--gc-sections", "-o", "out", "<tables.o")

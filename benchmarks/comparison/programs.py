@@ -14,25 +14,18 @@ from .contest import Contest
 from .inputs import Inputs
 from .measure import Job
 from .processes import Failure, started
-from .program_loads import PROGRAMS, Trial
+from .program_loads import PROGRAMS, Trial, installed_jobs
 from .results import OURS, Case
 from .rounds import time_cases
 from .standings import allocator_means
 
 
-def installed_jobs(contest: Contest) -> dict[str, Job]:
-    inputs, jobs = Inputs(contest.build_dir, contest.effort.work["programs"]), {}
-    for name in filter(contest.wants, PROGRAMS):
-        if path := PROGRAMS[name].find():
-            with contest.attempt(name):
-                jobs[name] = PROGRAMS[name].load(Trial(path, inputs))
-        else:
-            contest.skip(f"{name}: not installed (Debian package {PROGRAMS[name].package})")
-    return jobs
+def program_jobs(contest: Contest) -> dict[str, Job]:
+    return installed_jobs(contest, PROGRAMS, contest.effort.work["programs"])
 
 
 def time_part(contest: Contest, part: str, *flags: str) -> list[Case]:
-    jobs = installed_jobs(contest)
+    jobs = program_jobs(contest)
     cases = [Case(name=name, threads=0, steps=0, tags=[], paced=PROGRAMS[name].slow, timings={})
              for name in jobs]
     return time_cases(contest, part, cases, jobs, flags, same_output=True)
@@ -88,7 +81,7 @@ def count_calls(contest: Contest) -> None:
 
     with ThreadPoolExecutor(contest.results["machine"]["cpus"] + 1) as pool:
         for counting in [pool.submit(count, name, job, allocator)
-                         for name, job in installed_jobs(contest).items()
+                         for name, job in program_jobs(contest).items()
                          for allocator in contest.allocators if allocator.name in (OURS, "glibc")]:
             counting.result()
 

@@ -4,9 +4,8 @@ from contextlib import AbstractContextManager
 
 from .allocators import Allocator
 from .contest import Contest
-from .inputs import Inputs
 from .measure import measure
-from .program_loads import Trial
+from .program_loads import installed_jobs
 from .results import ServerMemory
 from .server_loads import SERVERS
 
@@ -14,13 +13,7 @@ LATE_FACTOR = 3  # the second reading comes after the ten seconds that jemalloc 
 
 
 def measure_servers(contest: Contest) -> None:
-    inputs, jobs = Inputs(contest.build_dir, contest.effort.scale), {}
-    for name in filter(contest.wants, SERVERS):
-        if program := SERVERS[name].find():
-            with contest.attempt(name):
-                jobs[name] = SERVERS[name].load(Trial(program, inputs))
-        else:
-            contest.skip(f"{name}: not installed (Debian package {SERVERS[name].package})")
+    jobs = installed_jobs(contest, SERVERS, contest.effort.scale)
     seconds = [contest.effort.settle_seconds * factor for factor in (1, LATE_FACTOR)]
 
     def weigh(name: str, allocator: Allocator,
