@@ -143,7 +143,9 @@ def rocksdb(trial: Trial) -> Job:
 
 
 def redis(trial: Trial) -> Job:
-    return Job(["sh", "-c", REDIS_SESSION, trial.program], input=trial.inputs["commands.resp"])
+    # On one processor: otherwise the time depends on whether the scheduler parts the two.
+    return Job(["taskset", "-c", str(max(os.sched_getaffinity(0))), "sh", "-c", REDIS_SESSION,
+                trial.program], input=trial.inputs["commands.resp"])
 
 
 @dataclass(frozen=True)
