@@ -70,6 +70,7 @@ if not meson.is_subproject()
   subdir('docs/man')
   if override
     subdir('commands/ebb-run')
+    subdir('commands/ebb-compare')
   endif
   subdir('commands/ebb-ctl')
   cmocka_dep = dependency('cmocka', required: get_option('tests'))

@@ -4,7 +4,7 @@
 # What it takes to build the libraries and the commands. ebb-ctl export needs libmicrohttpd-dev too,
 # and its source lines libdw-dev.
 # shellcheck disable=SC2034  # read by the scripts that source this one
-build_packages=(gcc libc6-dev liburcu-dev meson ninja-build pkgconf zlib1g-dev)
+build_packages=(gcc libc6-dev liburcu-dev meson ninja-build pkgconf zlib1g-dev libjansson-dev)
 
 # shellcheck disable=SC2034
 musl_packages=(bzip2 linux-libc-dev musl-tools xz-utils)

@@ -74,7 +74,8 @@ class Installed(Case):
             self.assertEqual(calls - set(re.findall(r"ebb_\w+", manual)), set())
 
     def test_manuals_render_without_warnings(self) -> None:
-        for page in ("man1/ebb-ctl.1", "man1/ebb-run.1", "man3/ebbmalloc.3", "man3/ebbzone.3"):
+        for page in ("man1/ebb-compare.1", "man1/ebb-ctl.1", "man1/ebb-run.1",
+                     "man3/ebbmalloc.3", "man3/ebbzone.3"):
             done = run("man", "--warnings", "--local-file", self.dirs["mandir"] / page)
             self.assertEqual(done.stderr, "")
             self.assertIn("SYNOPSIS", done.stdout)
