@@ -4,38 +4,19 @@
 
 #include "base/text.h"
 
-/* Field numbers, by message. */
-enum {
-    PROFILE_SAMPLE_TYPE = 1,
-    PROFILE_SAMPLE = 2,
-    PROFILE_MAPPING = 3,
-    PROFILE_LOCATION = 4,
-    PROFILE_FUNCTION = 5,
-    PROFILE_STRING = 6,
-    PROFILE_TIME = 9,
-    PROFILE_PERIOD_TYPE = 11,
-    PROFILE_PERIOD = 12,
-    PROFILE_DEFAULT_TYPE = 14,
-};
-enum { TYPE_NAME = 1, TYPE_UNIT };
-enum { SAMPLE_LOCATION = 1, SAMPLE_VALUE };
-enum {
-    MAPPING_ID = 1,
-    MAPPING_START,
-    MAPPING_LIMIT,
-    MAPPING_OFFSET,
-    MAPPING_FILE,
-    MAPPING_BUILD_ID,
-    MAPPING_HAS_FUNCTIONS
-};
-enum { LOCATION_ID = 1, LOCATION_MAPPING, LOCATION_ADDRESS, LOCATION_LINE };
-enum { LINE_FUNCTION = 1 };
-enum { FUNCTION_ID = 1, FUNCTION_NAME, FUNCTION_SYSTEM_NAME };
+/* The keys of a sample's labels. The last is a number: a power of two, which its blocks' sizes are
+ * above the half of. */
+#define THREAD_LABEL "thread"
+#define HEAP_LABEL "heap"
+#define SIZE_LABEL "size_up_to"
 
-enum wire { WIRE_NUMBER = 0, WIRE_BYTES = 2 };
+/* Where the kernel has put the code is a secret of the process. Readers need only the offsets in
+ * the files, which stay the same if each module is moved to an address that is made up. */
+enum addresses_shown { TRUE_ADDRESSES, MOVED_ADDRESSES };
 
 /* Async-signal-safe, but calls must not overlap: the buffers are static, so that a process that
  * has run out of memory can still say why. The caller finishes the output. */
-void ebb_pprof_encode(struct text *output, size_t rate, uint64_t unix_nanoseconds);
+void ebb_pprof_encode(struct text *output, size_t rate, uint64_t unix_nanoseconds,
+                      enum addresses_shown addresses);
 
 #endif

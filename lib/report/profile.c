@@ -3,6 +3,7 @@
 #include <errno.h>
 #include <signal.h>
 #include <string.h>
+#include <sys/prctl.h>
 #include <sys/syscall.h>
 #include <time.h>
 
@@ -17,6 +18,7 @@
 #include "report/stacks.h"
 
 #define KERNEL_SIGSET_BYTES 8
+#define KERNEL_NAME_BYTES 16
 
 /* A new peak is this much above the last, so that a heap writes about 40 on its way to 1 GiB. */
 #define PEAK_STEP_SHARE 10
@@ -113,7 +115,7 @@ static int write_file(const char *directory, const char *pattern) {
     int error = ebb_outfile_open(&writer.file, &ebb_profile_kind, directory, pattern, edition);
     if (error == 0) {
         struct text text = text_to_file(writer.file.fd, writer.buffer, sizeof writer.buffer);
-        ebb_pprof_encode(&text, sampling_rate(), edition.unix_nanoseconds);
+        ebb_pprof_encode(&text, sampling_rate(), edition.unix_nanoseconds, TRUE_ADDRESSES);
         ebb_text_finish(&text);
         if (text.error == EPIPE || text.error == EFBIG)
             discard_signal(text.error == EPIPE ? SIGPIPE : SIGXFSZ);
@@ -170,7 +172,7 @@ void ebb_profiler_at_exit(void) {
 void ebb_profiler_encode(struct text *output) {
     sigset_t mask;
     take_turn(&mask);
-    ebb_pprof_encode(output, sampling_rate(), next_edition().unix_nanoseconds);
+    ebb_pprof_encode(output, sampling_rate(), next_edition().unix_nanoseconds, MOVED_ADDRESSES);
     end_turn(&mask);
 }
 
@@ -188,14 +190,19 @@ static bool claim_untold_error(void) {
            atomic_exchange_explicit(&has_untold_error, false, memory_order_relaxed);
 }
 
-struct sample *ebb_profiler_record(size_t size, const void *caller) {
+struct sample *ebb_profiler_record(size_t size, const void *caller, const char *heap) {
     if (!ebb_image_list_is_ready())
         return NULL;
     const int saved_errno = errno;
     struct trace trace;
     ebb_backtrace(&trace, caller);
+    /* Asked each time, since any thread can rename another. */
+    char thread[KERNEL_NAME_BYTES] = "";
+    if (!option_is_on(OPTION_SANDBOX))
+        ebb_kernel_call(SYS_prctl, PR_GET_NAME, (long)thread, 0, 0, 0, 0);
+    const struct origin origin = {{[OWNER_THREAD] = thread, [OWNER_HEAP] = heap}, size};
     struct sample *const sample =
-        ebb_stacks_add(&trace, ebb_sampling_weight(size, sampling_rate()));
+        ebb_stacks_add(&trace, &origin, ebb_sampling_weight(size, sampling_rate()));
     /* By this thread, so that the file is there before the block is touched, which may be what
      * gets the process killed. Not in the midst of a fork, whose child would inherit the draft. */
     if (option_is_on(OPTION_PROFILE) && !ebb_holding_all_locks &&

@@ -20,8 +20,9 @@ uint64_t ebb_profiler_next_gap(uint64_t *random_state);
 
 /* Records the calling stack from the frame that `caller`, a return address, leads into. Hold no
  * lock. The unwinder may allocate, so the caller takes no further sample until this returns.
- * Gives NULL if there is no memory for the record. */
-struct sample *ebb_profiler_record(size_t size, const void *caller);
+ * `heap` names the block's heap in at most 63 bytes, which are copied, or is NULL for the default
+ * one. Gives NULL if there is no memory for the record. */
+struct sample *ebb_profiler_record(size_t size, const void *caller, const char *heap);
 
 /* The sampled block was freed. Hold no lock. */
 void ebb_profiler_forget(struct sample *sample);
@@ -39,7 +40,7 @@ void ebb_profiler_apply_options(void);
 void ebb_profiler_at_exit(void);
 void ebb_profiler_at_interval(void);
 
-/* Puts a profile into a buffer. */
+/* Puts a profile into a buffer, for someone else: it does not tell where the code was loaded. */
 void ebb_profiler_encode(struct text *output);
 
 /* For fork: takes and drops the RANK_PROFILE lock. */

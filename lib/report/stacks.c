@@ -11,10 +11,15 @@
 /* Recursive programs have stacks without number. Past this much, a new stack is cut to its
  * innermost frame, and the program's size bounds how many of those there are. */
 #define MAX_STACK_BYTES (64 * MIB)
+/* A program may name a thread or a heap for each request. Past so many names of a kind, or so many
+ * more accounts than stacks, new ones are summed under OTHER_NAME. */
+#define MAX_NAMES 16384
+#define MAX_EXTRA_ACCOUNTS 131072
+#define OTHER_NAME "(other)"
 
 struct sample {
     union {
-        struct stack *stack;
+        struct account *account;
         struct sample *next_spare;
     };
     struct weight weight;
@@ -30,7 +35,8 @@ struct table {
 
 /* The lock guards everything below it. */
 static struct lock lock;
-static struct table stacks, sites, modules;
+static struct table accounts, names, stacks, sites, modules;
+static uint32_t names_of_kind[OWNER_COUNT];
 static struct sample *spare_samples;
 static _Atomic uint64_t live_bytes; /* written under the lock; relaxed, as a number on its own */
 static size_t stack_bytes;
@@ -124,7 +130,8 @@ static struct view view_of(const struct table *table) {
 
 struct views ebb_stacks_view(void) {
     struct views views;
-    views.stacks = view_of(&stacks);
+    views.accounts = view_of(&accounts);
+    views.names = view_of(&names);
     views.sites = view_of(&sites);
     views.modules = view_of(&modules);
     return views;
@@ -231,36 +238,91 @@ static struct stack *stack_for(struct trace *trace) {
     return stack ? stack : new_stack(trace);
 }
 
+/* This and the next give NULL if the entry is new and cannot be added. */
+static const struct label *name_for(const char *text, enum owner kind, bool may_add) {
+    uintptr_t words[OWNER_NAME_BYTES / sizeof(uintptr_t)] = {0};
+    memcpy(words, text, strnlen(text, OWNER_NAME_BYTES - 1));
+    const uint32_t hash = hash_of(words, COUNT_OF(words));
+    for (const struct entry *at = bucket_of(&names, hash); at; at = at->in_bucket)
+        if (memcmp(((const struct label *)at)->text, words, sizeof words) == 0)
+            return (const struct label *)at;
+    struct label *const name = may_add ? prepare(&names, sizeof *name) : NULL;
+    if (name) {
+        memcpy(name->text, words, sizeof words);
+        names_of_kind[kind]++;
+        publish(&names, &name->entry, hash);
+    }
+    return name;
+}
+
+static struct account *account_of(const struct account_key *key, bool may_add) {
+    uintptr_t words[sizeof *key / sizeof(uintptr_t)];
+    memcpy(words, key, sizeof words);
+    const uint32_t hash = hash_of(words, COUNT_OF(words));
+    for (struct entry *at = bucket_of(&accounts, hash); at; at = at->in_bucket)
+        if (memcmp(&((struct account *)at)->key, key, sizeof *key) == 0)
+            return (struct account *)at;
+    struct account *const account = may_add ? prepare(&accounts, sizeof *account) : NULL;
+    if (account) {
+        account->key = *key;
+        stack_bytes += sizeof *account;
+        publish(&accounts, &account->entry, hash);
+    }
+    return account;
+}
+
+static struct account *account_for(const struct stack *stack, const struct origin *origin) {
+    struct account_key key = {.stack = stack,
+                              .size_bound = power_of_two_above(max_size(origin->size, 1))};
+    for (enum owner kind = 0; kind < OWNER_COUNT; kind++) {
+        if (!origin->names[kind] || origin->names[kind][0] == '\0')
+            continue;
+        key.names[kind] = name_for(origin->names[kind], kind, names_of_kind[kind] < MAX_NAMES);
+        if (!key.names[kind])
+            key.names[kind] = name_for(OTHER_NAME, kind, true);
+    }
+    struct account *const account =
+        account_of(&key, view_of(&accounts).count < view_of(&stacks).count + MAX_EXTRA_ACCOUNTS);
+    if (account)
+        return account;
+    for (enum owner kind = 0; kind < OWNER_COUNT; kind++)
+        key.names[kind] = key.names[kind] ? name_for(OTHER_NAME, kind, true) : NULL;
+    key.size_bound = 0;
+    return account_of(&key, true);
+}
+
 /* Relaxed: each tally stands alone, and a profile may be a sample ahead in one of them. */
-static void add_to(struct stack *stack, enum tally which, uint64_t amount) {
-    atomic_fetch_add_explicit(&stack->tallies[which], amount, memory_order_relaxed);
+static void add_to(struct account *account, enum tally which, uint64_t amount) {
+    atomic_fetch_add_explicit(&account->tallies[which], amount, memory_order_relaxed);
 }
 
 uint64_t ebb_stacks_live_bytes(void) {
     return atomic_load_explicit(&live_bytes, memory_order_relaxed);
 }
 
-static void add_live(struct stack *stack, uint64_t fractions, uint64_t bytes) {
-    add_to(stack, LIVE_FRACTIONS, fractions);
-    add_to(stack, LIVE_BYTES, bytes);
+static void add_live(struct account *account, uint64_t fractions, uint64_t bytes) {
+    add_to(account, LIVE_FRACTIONS, fractions);
+    add_to(account, LIVE_BYTES, bytes);
     atomic_store_explicit(&live_bytes, ebb_stacks_live_bytes() + bytes, memory_order_relaxed);
 }
 
-struct sample *ebb_stacks_add(struct trace *trace, struct weight weight) {
+struct sample *ebb_stacks_add(struct trace *trace, const struct origin *origin,
+                              struct weight weight) {
     ebb_stacks_lock();
-    struct stack *const stack = stack_for(trace);
+    const struct stack *const stack = stack_for(trace);
+    struct account *const account = stack ? account_for(stack, origin) : NULL;
     struct sample *sample = NULL;
-    if (stack && spare_samples) {
+    if (account && spare_samples) {
         sample = spare_samples;
         spare_samples = sample->next_spare;
-    } else if (stack) {
+    } else if (account) {
         sample = carve(sizeof *sample);
     }
     if (sample) {
-        *sample = (struct sample){.stack = stack, .weight = weight};
-        add_to(stack, TOTAL_FRACTIONS, weight.fractions);
-        add_to(stack, TOTAL_BYTES, weight.bytes);
-        add_live(stack, weight.fractions, weight.bytes);
+        *sample = (struct sample){.account = account, .weight = weight};
+        add_to(account, TOTAL_FRACTIONS, weight.fractions);
+        add_to(account, TOTAL_BYTES, weight.bytes);
+        add_live(account, weight.fractions, weight.bytes);
     }
     ebb_stacks_unlock();
     return sample;
@@ -268,7 +330,7 @@ struct sample *ebb_stacks_add(struct trace *trace, struct weight weight) {
 
 void ebb_stacks_remove(struct sample *sample) {
     ebb_stacks_lock();
-    add_live(sample->stack, -sample->weight.fractions, -sample->weight.bytes);
+    add_live(sample->account, -sample->weight.fractions, -sample->weight.bytes);
     sample->next_spare = spare_samples;
     spare_samples = sample;
     ebb_stacks_unlock();

@@ -1,7 +1,8 @@
-/* The profiler's tables: call stacks, the sites that they are made of, and the sites' modules.
+/* The profiler's tables: call stacks, the sites that they are made of, the sites' modules, and
+ * the accounts in which each stack's blocks are summed.
  *
  * The tables only grow, under the RANK_PROFILE lock. An entry is complete before it is counted,
- * and after that only a stack's tallies change. So a profile can be written with no lock, even
+ * and after that only an account's tallies change. So a profile can be written with no lock, even
  * from a signal handler that interrupts the lock's holder. A module is copied when it is first
  * seen, so it outlives dlclose.
  */
@@ -41,9 +42,37 @@ enum tally { TOTAL_FRACTIONS, TOTAL_BYTES, LIVE_FRACTIONS, LIVE_BYTES, TALLY_COU
 
 struct stack {
     struct entry entry;
-    _Atomic uint64_t tallies[TALLY_COUNT];
     uint32_t depth;
     const struct site *sites[]; /* innermost first */
+};
+
+enum owner { OWNER_THREAD, OWNER_HEAP, OWNER_COUNT };
+
+/* With the NUL. A longer one is cut. */
+#define OWNER_NAME_BYTES 64
+
+/* Whose a block is, and how large. */
+struct origin {
+    const char *names[OWNER_COUNT]; /* NULL or empty for none */
+    size_t size;
+};
+
+struct label {
+    struct entry entry;
+    char text[OWNER_NAME_BYTES]; /* filled up with zeros */
+};
+
+/* It has no padding, so that it can be hashed and compared as words. */
+struct account_key {
+    const struct stack *stack;
+    const struct label *names[OWNER_COUNT]; /* or NULL */
+    size_t size_bound; /* the power of two that the sizes round up to, or 0 for any size */
+};
+
+struct account {
+    struct entry entry;
+    struct account_key key;
+    _Atomic uint64_t tallies[TALLY_COUNT];
 };
 
 /* The entries that a table had at one moment. */
@@ -54,7 +83,8 @@ struct view {
 
 /* Each view has all that those before it refer to. */
 struct views {
-    struct view stacks;
+    struct view accounts;
+    struct view names;
     struct view sites;
     struct view modules;
 };
@@ -65,12 +95,13 @@ static inline const struct entry *view_next(struct view view, const struct entry
 
 /* Adds the weight to the calling thread's stack, which `trace` holds and may come back shortened.
  * NULL if there is no memory. Hold no lock. */
-struct sample *ebb_stacks_add(struct trace *trace, struct weight weight);
+struct sample *ebb_stacks_add(struct trace *trace, const struct origin *origin,
+                              struct weight weight);
 
 /* Async-signal-safe. */
 struct views ebb_stacks_view(void);
 
-/* The sum of all stacks' LIVE_BYTES, a moment ago. */
+/* The sum of all accounts' LIVE_BYTES, a moment ago. */
 uint64_t ebb_stacks_live_bytes(void);
 
 void ebb_stacks_remove(struct sample *sample);

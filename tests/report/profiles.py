@@ -62,7 +62,7 @@ def program_frames(stack: list[Frame]) -> list[Frame]:
 class Profile:
     def __init__(self, source: Path | bytes) -> None:
         top = Message(gzip.decompress(source if isinstance(source, bytes) else source.read_bytes()))
-        strings = [blob.decode() for blob in top.blobs[6]]
+        strings = [blob.decode(errors="surrogateescape") for blob in top.blobs[6]]
         assert strings[0] == ""
         assert [strings[kind.number(1)] for kind in top.children(1)] == COLUMNS
         mappings, functions = top.by_id(3), top.by_id(5)
@@ -81,6 +81,14 @@ class Profile:
         self.rate = top.number(12)
         self.samples = [([frames[key] for key in sample.numbers[1]], sample.numbers[2])
                         for sample in top.children(2)]
+        self.labels = [{strings[label.number(1)]: strings[label.number(2)] or label.number(3)
+                        for label in sample.children(3)} for sample in top.children(2)]
+
+    def live_by(self, label: str) -> dict[str | int | None, int]:
+        sums: dict[str | int | None, int] = defaultdict(int)
+        for (_, values), labels in zip(self.samples, self.labels):
+            sums[labels.get(label)] += values[COLUMNS.index("inuse_space")]
+        return dict(sums)
 
     def total(self, column: str, function: str = "") -> int:
         """The sum over the stacks that pass through a function with this in its name."""

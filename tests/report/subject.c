@@ -1,11 +1,13 @@
 /* Uses the heap's own calls in the way that the first argument names. The tests read the result. */
 #include <errno.h>
+#include <inttypes.h>
 #include <limits.h>
 #include <pthread.h>
 #include <signal.h>
 #include <stdatomic.h>
 #include <string.h>
 #include <sys/mman.h>
+#include <sys/prctl.h>
 #include <sys/resource.h>
 #include <sys/wait.h>
 #include <unistd.h>
@@ -14,6 +16,7 @@
 #include "ebbmalloc.h"
 #include "report/profile.h"
 #include "report/render.h"
+#include "report/stats.h"
 #include "subject.h"
 
 #define WORKERS 3
@@ -93,6 +96,58 @@ static void plant_mapping(void) {
     REQUIRE(mapping != MAP_FAILED);
     memset(mapping, 1, PLANTED_BYTES);
     REQUIRE(ebb_stats_write(EBB_STATS_TEXT, STDOUT_FILENO));
+}
+
+static void plant_half_pinning(void) {
+    for (size_t i = 0; i < 4 * KIB; i++)
+        latest = memset(ebb_malloc(KIB), 1, KIB);
+    plant(2);
+}
+
+static void plant_mapping_beside_untouched_blocks(void) {
+    keep(64, 256 * KIB);
+    keep(2, PLANTED_BYTES);
+    plant_mapping();
+}
+
+/* The parent waits, so the child's blocks are all shared with it. */
+static void plant_and_fork(void) {
+    for (size_t i = 0; i < COUNT_OF(planted); i++)
+        planted[i] = memset(ebb_malloc(PLANTED_BLOCK), 1, PLANTED_BLOCK);
+    if (fork() == 0)
+        _Exit(!ebb_stats_write(EBB_STATS_TEXT, STDOUT_FILENO));
+    REQUIRE(wait(NULL) > 0);
+}
+
+static void plant_rounding(void) {
+    keep(MIB / 4, 17);
+    REQUIRE(ebb_stats_write(EBB_STATS_TEXT, STDOUT_FILENO));
+}
+
+static NAMED void record_in(const char *heap, size_t count, size_t size) {
+    for (size_t i = 0; i < count; i++)
+        REQUIRE(ebb_profiler_record(size, __builtin_return_address(0), heap));
+}
+
+static void use_heaps(void) {
+    char name[64] = "orders";
+    REQUIRE(prctl(PR_SET_NAME, "clerk") == 0);
+    record_in(name, 3, 1000);
+    memset(stpcpy(name, "\xff\""), 'x', sizeof name - 3);
+    record_in(name, 2, 1024);
+    record_in(NULL, 1, 1025);
+}
+
+static void use_names_without_end(void) {
+    const uint64_t before = ebb_stats_gather().metadata_bytes;
+    for (uint32_t i = 0; i < 200000; i++) {
+        char name[16];
+        snprintf(name, sizeof name, "%u", i % 997);
+        REQUIRE(prctl(PR_SET_NAME, name) == 0);
+        snprintf(name, sizeof name, "%u", i < 20000 ? i : i % 1009);
+        ebb_profiler_forget(ebb_profiler_record(1, __builtin_return_address(0), name));
+    }
+    printf("%" PRIu64, ebb_stats_gather().metadata_bytes - before);
 }
 
 static void climb_and_be_killed(void) {
@@ -311,6 +366,12 @@ int main(int argc, char **argv) {
         {"pinning", plant_pinning},
         {"ebb", plant_nothing},
         {"mapping", plant_mapping},
+        {"half-pinning", plant_half_pinning},
+        {"untouched", plant_mapping_beside_untouched_blocks},
+        {"inherited", plant_and_fork},
+        {"rounding", plant_rounding},
+        {"heaps", use_heaps},
+        {"names", use_names_without_end},
         {"climb", climb_and_be_killed},
         {"close-stderr", exit_without_stderr},
         {"little", allocate_a_little},

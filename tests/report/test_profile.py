@@ -14,7 +14,7 @@ import unittest
 from pathlib import Path
 
 from profiles import COLUMNS, Profile
-from subjects import EMULATOR, MIB, ON_MUSL, PATIENCE, Case, main
+from subjects import EMULATOR, INSTRUMENTED, MIB, ON_MUSL, PATIENCE, Case, main
 
 EXHAUSTS_A_LIMIT = unittest.skipIf(os.environ.get("EBB_TEST_COVERAGE"),
                                    "gcov needs memory and file space at exit")
@@ -66,6 +66,30 @@ class Estimates(ProfileCase):
     def test_settings_can_change_while_the_program_runs(self) -> None:
         self.scenario("reconfigure")
         self.assertEqual((self.profile().rate, self.profile().total("alloc_space")), (1, 300))
+
+
+class Labels(ProfileCase):
+    def test_a_sample_has_its_thread_its_heap_and_its_size(self) -> None:
+        self.scenario("heaps", EVERY_BLOCK)
+        profile = self.profile()
+        self.assertEqual(profile.live_by("thread"), {"clerk": 6073})
+        self.assertEqual(profile.live_by("heap"),
+                         {"orders": 3000, '\udcff"' + "x" * 61: 2048, None: 1025})
+        self.assertEqual(profile.live_by("size_up_to"), {1024: 5048, 2048: 1025})
+
+    def test_a_sandbox_is_not_asked_for_the_threads_name(self) -> None:
+        self.scenario("heaps", EVERY_BLOCK + ",sandbox=on")
+        self.assertEqual(self.profile().live_by("thread"), {None: 6073})
+
+    @unittest.skipIf(INSTRUMENTED, "it takes too long there")
+    def test_names_without_end_take_bounded_room_and_lose_no_block(self) -> None:
+        tables, _ = self.scenario("names", EVERY_BLOCK)
+        self.assertLess(int(tables), 17 * MIB)
+        profile = self.profile()
+        self.assertEqual(profile.total("alloc_objects"), 200000)
+        self.assertLess(len(profile.samples), 140000)
+        self.assertLess(len(profile.live_by("heap")), 20000)
+        self.assertIn("(other)", profile.live_by("thread"))
 
 
 class Files(ProfileCase):

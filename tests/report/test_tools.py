@@ -40,6 +40,11 @@ class Tools(Case):
                 self.assertEqual(live.get("churn", 0), 0)
             self.assert_near(self.top("-sample_index=alloc_space")["churn"], 512, 0.25)
 
+    def test_pprof_reads_the_labels(self) -> None:
+        self.scenario("heaps", "profile=heap.pb.gz,profile_rate=1")
+        traces = self.tool("go", "tool", "pprof", "-traces", "-tagfocus=heap=orders", "heap.pb.gz")
+        self.assertRegex(traces, r"heap: +orders\n +thread: +clerk\n")
+
     def test_pprof_needs_no_binary(self) -> None:
         program = shutil.copy(self.built("subject"), self.folder)
         self.finish(self.start([program, "sizes"], "profile=heap.pb.gz"))
