@@ -1,6 +1,11 @@
 #include "report/fields.h"
 
+#include <inttypes.h>
+#include <string.h>
+
 #include "base/bits.h"
+
+#define RATIO_SCALE ((uint64_t)1000000)
 
 #define HEAP_FIELD(member, kind, only_grows, help)                                                 \
     { #member, help, offsetof(struct ebb_stats, member), kind, only_grows }
@@ -46,6 +51,8 @@ const struct field ebb_process_fields[] = {
     PROCESS_FIELD(replaces_malloc, KIND_COUNT, "1 if this heap is the process's malloc, else 0."),
     PROCESS_FIELD(sampling_rate_bytes, KIND_BYTES,
                   "Mean bytes between the profiler's samples, or 0 while it is off."),
+    PROCESS_FIELD(untouched_bytes, KIND_BYTES,
+                  "What the heap counts as resident, but was never touched or is in swap."),
 };
 
 /* block_bytes is left out: it names the class. */
@@ -63,6 +70,29 @@ _Static_assert(COUNT_OF(ebb_heap_fields) == HEAP_FIELDS &&
 
 const struct field ebb_info_field = {.name = "info",
                                      .help = "The library's version and the settings in force."};
+
+uint64_t ebb_field_value(const void *stats, const struct field *field) {
+    const char *const member = (const char *)stats + field->offset;
+    if (field->kind == KIND_RATIO) {
+        double ratio = 0;
+        memcpy(&ratio, member, sizeof ratio);
+        return ratio > 0 ? (uint64_t)((ratio * 2 * RATIO_SCALE) + 1) / 2 : 0;
+    }
+    uint64_t value = 0;
+    memcpy(&value, member, sizeof value);
+    return value;
+}
+
+void ebb_field_put_value(struct text *text, const void *stats, const struct field *field,
+                         int width) {
+    const uint64_t value = ebb_field_value(stats, field);
+    const int decimals = (int)strlen(".000000");
+    if (field->kind == KIND_RATIO)
+        ebb_text_format(text, "%*" PRIu64 ".%06" PRIu64, width > decimals ? width - decimals : 0,
+                        value / RATIO_SCALE, value % RATIO_SCALE);
+    else
+        ebb_text_format(text, "%*" PRIu64, width, value);
+}
 
 void ebb_metric_put_name(struct text *text, const char *group, const struct field *field) {
     ebb_text_format(text, "ebbmalloc_%s%s%s%s", group, field->name,

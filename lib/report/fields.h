@@ -22,6 +22,11 @@ struct field {
 extern INTERNAL const struct field ebb_heap_fields[], ebb_process_fields[], ebb_class_fields[];
 extern INTERNAL const struct field ebb_info_field;
 
+/* The field of a struct of its kind. A ratio comes in millionths, and is put with six decimals. */
+uint64_t ebb_field_value(const void *stats, const struct field *field);
+void ebb_field_put_value(struct text *text, const void *stats, const struct field *field,
+                         int width);
+
 /* In Prometheus's format. `group` is "class_" or empty. */
 void ebb_metric_put_name(struct text *text, const char *group, const struct field *field);
 void ebb_metric_put_heading(struct text *text, const char *group, const struct field *field);

@@ -1,7 +1,6 @@
 #include "report/render.h"
 
 #include <inttypes.h>
-#include <string.h>
 
 #include "base/bits.h"
 #include "base/text.h"
@@ -12,30 +11,6 @@
 #define NAME_COLUMNS 24
 #define NUMBER_COLUMNS 15
 #define SIZE_COLUMNS 9
-#define RATIO_SCALE ((uint64_t)1000000)
-
-/* A ratio comes in units of 1 / RATIO_SCALE. */
-static uint64_t value_of(const void *stats, const struct field *field) {
-    const char *const member = (const char *)stats + field->offset;
-    if (field->kind == KIND_RATIO) {
-        double ratio = 0;
-        memcpy(&ratio, member, sizeof ratio);
-        return ratio > 0 ? (uint64_t)((ratio * 2 * RATIO_SCALE) + 1) / 2 : 0;
-    }
-    uint64_t value = 0;
-    memcpy(&value, member, sizeof value);
-    return value;
-}
-
-static void put_value(struct text *text, const void *stats, const struct field *field, int width) {
-    const uint64_t value = value_of(stats, field);
-    const int decimals = (int)strlen(".000000");
-    if (field->kind == KIND_RATIO)
-        ebb_text_format(text, "%*" PRIu64 ".%06" PRIu64, width > decimals ? width - decimals : 0,
-                        value / RATIO_SCALE, value % RATIO_SCALE);
-    else
-        ebb_text_format(text, "%*" PRIu64, width, value);
-}
 
 static void put_tenths(struct text *text, uint64_t tenths, int width) {
     ebb_text_format(text, "%*" PRIu64 ".%" PRIu64, width - 2, tenths / 10, tenths % 10);
@@ -44,12 +19,12 @@ static void put_tenths(struct text *text, uint64_t tenths, int width) {
 static void put_rows(struct text *text, const void *stats, const struct field *fields,
                      size_t count) {
     for (const struct field *field = fields; field < fields + count; field++) {
-        if (value_of(stats, field) == UNKNOWN_FIGURE)
+        if (ebb_field_value(stats, field) == UNKNOWN_FIGURE)
             continue;
         ebb_text_format(text, "%-*s", NAME_COLUMNS, field->name);
-        put_value(text, stats, field, NUMBER_COLUMNS);
+        ebb_field_put_value(text, stats, field, NUMBER_COLUMNS);
         if (field->kind == KIND_BYTES)
-            ebb_text_put_size(text, value_of(stats, field), SIZE_COLUMNS);
+            ebb_text_put_size(text, ebb_field_value(stats, field), SIZE_COLUMNS);
         ebb_text_format(text, "\n");
     }
 }
@@ -72,7 +47,7 @@ static void render_text(struct text *text, const struct snapshot *snapshot) {
             continue;
         ebb_text_format(text, "%11" PRIu64, stats->block_bytes);
         for (size_t i = 0; i < CLASS_FIELDS; i++)
-            put_value(text, stats, &ebb_class_fields[i], NUMBER_COLUMNS);
+            ebb_field_put_value(text, stats, &ebb_class_fields[i], NUMBER_COLUMNS);
         put_tenths(text, (stats->live_blocks * 1000 + stats->blocks / 2) / stats->blocks, 7);
         ebb_text_format(text, "%%\n");
     }
@@ -82,10 +57,10 @@ static void put_members(struct text *text, const void *stats, const struct field
                         size_t count) {
     for (size_t i = 0; i < count; i++) {
         ebb_text_format(text, "%s\"%s\":", i > 0 ? "," : "", fields[i].name);
-        if (value_of(stats, &fields[i]) == UNKNOWN_FIGURE)
+        if (ebb_field_value(stats, &fields[i]) == UNKNOWN_FIGURE)
             ebb_text_format(text, "null");
         else
-            put_value(text, stats, &fields[i], 0);
+            ebb_field_put_value(text, stats, &fields[i], 0);
     }
 }
 
@@ -118,12 +93,12 @@ static void render_json(struct text *text, const struct snapshot *snapshot) {
 static void put_metrics(struct text *text, const void *stats, const struct field *fields,
                         size_t count) {
     for (const struct field *field = fields; field < fields + count; field++) {
-        if (value_of(stats, field) == UNKNOWN_FIGURE)
+        if (ebb_field_value(stats, field) == UNKNOWN_FIGURE)
             continue;
         ebb_metric_put_heading(text, "", field);
         ebb_metric_put_name(text, "", field);
         ebb_text_format(text, " ");
-        put_value(text, stats, field, 0);
+        ebb_field_put_value(text, stats, field, 0);
         ebb_text_format(text, "\n");
     }
 }
@@ -141,7 +116,7 @@ static void render_prometheus(struct text *text, const struct snapshot *snapshot
             ebb_metric_put_name(text, "class_", &ebb_class_fields[i]);
             ebb_text_format(text, "{block_bytes=\"%" PRIu64 "\"} %" PRIu64 "\n",
                             snapshot->heap.classes[c].block_bytes,
-                            value_of(&snapshot->heap.classes[c], &ebb_class_fields[i]));
+                            ebb_field_value(&snapshot->heap.classes[c], &ebb_class_fields[i]));
         }
     }
 }

@@ -22,6 +22,7 @@ struct process_snapshot {
     uint64_t process_id;
     uint64_t replaces_malloc; /* 1 or 0 */
     uint64_t sampling_rate_bytes;
+    uint64_t untouched_bytes;
 };
 
 struct snapshot {

@@ -4,10 +4,11 @@ from __future__ import annotations
 
 import json
 import re
+import unittest
 from pathlib import Path
 from xml.etree import ElementTree
 
-from subjects import INSTRUMENTED, MIB, ON_MUSL, Case, main
+from subjects import EMULATOR, INSTRUMENTED, MIB, ON_MUSL, Case, main
 
 # Released names. Dashboards break if one changes.
 METRICS = """
@@ -16,7 +17,7 @@ METRICS = """
     refills_total cross_thread_batches_total coalesces_total purges_total limit_hits_total
     thread_caches size_classes class_chunks class_blocks class_live_blocks class_cached_blocks
     pinned_bytes peak_live_bytes peak_resident_bytes process_resident_bytes outside_bytes
-    process_id replaces_malloc sampling_rate_bytes info
+    process_id replaces_malloc sampling_rate_bytes untouched_bytes info
 """.split()
 
 
@@ -34,7 +35,8 @@ class Formats(Case):
         for name in ("process_resident_bytes", "outside_bytes"):
             self.assert_near(figures[name], self.heap[name], 0.5)
             figures[name] = self.heap[name]
-        self.assertEqual(figures, self.heap)
+        self.assertAlmostEqual(figures["untouched_bytes"], self.heap["untouched_bytes"], delta=MIB)
+        self.assertEqual(figures | {"untouched_bytes": self.heap["untouched_bytes"]}, self.heap)
 
     def test_every_form_has_the_version_and_the_settings(self) -> None:
         self.assertRegex(self.version, r"^\d+\.\d+\.\d+$")
@@ -113,6 +115,29 @@ class OpeningLines(Case):
         self.assertLess(parts["held by"], 1)
         self.assertGreater(parts["outside the"], 32)
         self.assertRegex(verdict, "^outside the heap")
+
+    @unittest.skipIf(EMULATOR, "the kernel's pages are the emulator's")
+    def test_untouched_blocks_do_not_hide_it(self) -> None:
+        parts, verdict = self.opening("untouched")
+        self.assert_near(parts["held by"], 80, 0.05)
+        self.assertGreater(parts["less, for"], 60)
+        self.assertGreater(parts["outside the"], 32)
+        self.assertRegex(verdict, "^outside the heap")
+
+    @unittest.skipIf(INSTRUMENTED, "it has much memory of its own")
+    def test_what_a_child_shares_with_its_parent_is_still_the_heaps(self) -> None:
+        parts, _ = self.opening("inherited")
+        self.assertLess(parts["outside the"], 8)
+
+    def test_pinning_is_pointed_out_although_more_is_held(self) -> None:
+        report = self.scenario("half-pinning")[0]
+        if not INSTRUMENTED:
+            self.assertRegex(report, "largest part is held .*\nMuch is also pinned")
+        self.assertNotIn("is also pinned", self.scenario("leak")[0])
+
+    def test_rounding_is_shown(self) -> None:
+        self.assertRegex(self.scenario("rounding")[0],
+                         r" 8\.0 MiB  held .*\n +of which up to 3\.8 MiB is the rounding")
 
     def test_what_was_just_freed_is_no_pinning_and_leaves_a_peak(self) -> None:
         parts, _ = self.opening("ebb", "decay=off")
