@@ -25,6 +25,11 @@ static bool is_ambiguous(uid_t id) {
     return !strstr(map, " 4294967295\n");
 }
 
+/* The host's root has no id in a user namespace that does not map it. */
+static bool may_be_root(uid_t id) {
+    return id == 0 || is_ambiguous(id);
+}
+
 /* Returns the size of the answer, or 0. */
 static size_t ask_socket(int connection, int question, void *answer, socklen_t size) {
     return ebb_kernel_call(SYS_getsockopt, connection, SOL_SOCKET, question, (long)answer,
@@ -42,10 +47,8 @@ enum access ebb_access_of_peer(int connection, uid_t claim) {
     /* As for ptrace, all three: a server that acts for a user for a while is not that user's. */
     for (size_t i = 0; i < COUNT_OF(ids); i++)
         if (ids[i] != peer.uid && (peer.uid != 0 || ids[i] != claim))
-            return peer.uid == 0 ? ACCESS_UNPROVEN : ACCESS_NONE;
-    if (is_ambiguous(peer.uid) || is_ambiguous(claim))
-        return peer.uid == 0 ? ACCESS_UNPROVEN : ACCESS_NONE;
-    return ACCESS_OWNER;
+            return may_be_root(peer.uid) ? ACCESS_UNPROVEN : ACCESS_NONE;
+    return is_ambiguous(peer.uid) || is_ambiguous(claim) ? ACCESS_UNPROVEN : ACCESS_OWNER;
 }
 
 /* An option that is not named here is for tracers, so a new one is safe by default. */
@@ -97,5 +100,5 @@ bool ebb_peer_shares_groups(int connection) {
         if (!found)
             break;
     }
-    return peer.uid == 0 || left == 0;
+    return left == 0 || may_be_root(peer.uid);
 }

@@ -10,7 +10,7 @@
 /* Each may do all that those before it may. */
 enum access {
     ACCESS_NONE,
-    ACCESS_UNPROVEN, /* uid 0, which says nothing of capabilities: it may only show what it can */
+    ACCESS_UNPROVEN, /* uid 0, or a user from outside our namespace: it may show what it can */
     ACCESS_OWNER,    /* the process's user: reports, profiles, and settings that can do no damage */
     ACCESS_TRACER,   /* it has read the process's memory; see struct ticket */
 };
@@ -23,7 +23,8 @@ enum access ebb_access_of_peer(int connection, uid_t claim);
 
 enum access ebb_access_needed(struct order order);
 
-/* Whether the caller is root, or in every group of the process. Tracing does not ask for that. */
+/* Whether the caller may be root, or is in every group of the process. Tracing does not ask for
+ * that. */
 bool ebb_peer_shares_groups(int connection);
 
 #endif

@@ -19,6 +19,10 @@
 /* Whole pages of any size, and room for any reply but a profile. */
 #define BUFFER_STEP (64 * KIB)
 
+/* Low addresses, which every kernel has and sanitizers leave some of. A JVM may fill 32 GiB. */
+#define FIRST_APART (256 * MIB)
+#define LAST_APART (128 * GIB)
+
 /* The kernel keeps 15 bytes of a name, and /proc adds a newline. */
 #define NAME_BYTES 17
 
@@ -35,15 +39,38 @@ void ebb_buffer_release(struct buffer *buffer) {
     *buffer = (struct buffer){0};
 }
 
-bool ebb_buffer_renew(struct buffer *buffer, size_t capacity) {
+static bool adopt(struct buffer *buffer, char *bytes, size_t capacity) {
     ebb_buffer_release(buffer);
-    capacity = align_up(capacity, BUFFER_STEP);
-    char *const bytes = ebb_os_map(capacity, 0);
     if (!bytes)
         return false;
     ebb_kernel_call(SYS_madvise, (long)bytes, (long)capacity, MADV_DONTFORK, 0, 0, 0);
     *buffer = (struct buffer){.bytes = bytes, .capacity = capacity};
     return true;
+}
+
+bool ebb_buffer_renew(struct buffer *buffer, size_t capacity) {
+    ebb_buffer_release(buffer);
+    capacity = align_up(capacity, BUFFER_STEP);
+    return adopt(buffer, ebb_os_map(capacity, 0), capacity);
+}
+
+/* Left to itself, the kernel maps right beside the libraries. */
+bool ebb_buffer_set_apart(struct buffer *buffer) {
+    const struct buffer old = *buffer;
+    for (uintptr_t floor = FIRST_APART; floor <= LAST_APART; floor *= 2) {
+        const long wanted = (long)(floor + align_down(ebb_os_random() % floor, BUFFER_STEP));
+        const long got =
+            ebb_kernel_call(SYS_mmap, wanted, (long)old.capacity, PROT_READ | PROT_WRITE,
+                            MAP_PRIVATE | MAP_ANONYMOUS, -1, 0);
+        if (got == wanted) {
+            adopt(buffer, memcpy((char *)got, old.bytes, old.end), old.capacity);
+            buffer->end = old.end;
+            return true;
+        }
+        if (got > 0)
+            ebb_os_unmap((void *)got, old.capacity);
+    }
+    return false;
 }
 
 static const char *refuse(struct text *text, const char *status, const char *reason) {
@@ -89,7 +116,7 @@ static const char *set(struct text *text, const char *options) {
 }
 
 static const char *profile(struct text *text) {
-    if (ebb_profiler_rate() == 0 && ebb_stacks_view().stacks.count == 0)
+    if (ebb_profiler_rate() == 0 && ebb_stacks_view().accounts.count == 0)
         return refuse(text, STATUS_FAILED,
                       "the profiler is off; start it with: ebb-ctl set PID profile=on");
     ebb_profiler_encode(text);
@@ -117,6 +144,9 @@ static const char *carry_out(struct text *text, struct order order) {
         return set(text, order.options);
     case COMMAND_FORCE:
         return set(text, order.options);
+    case COMMAND_OTHER_RELEASE:
+        return refuse(text, STATUS_FAILED,
+                      "only the ebb-ctl of release " EBB_VERSION_TEXT " is understood");
     case COMMAND_TOO_LONG:
         return refuse(text, STATUS_FAILED, "a request may have 8192 bytes at most");
     default:
@@ -131,8 +161,8 @@ static void put_header(struct buffer *reply, const char *status, size_t length, 
     if (named)
         ebb_read_short_file("/proc/self/comm", name, sizeof name);
     struct text text = text_to_buffer(header, sizeof header);
-    ebb_text_format(&text, "%s %zu %.*s%c", status, length, name[0] ? (int)strlen(name) - 1 : 0,
-                    name, '\0');
+    ebb_text_format(&text, RELEASE_MARK "%s %zu %.*s%c", status, length,
+                    name[0] ? (int)strlen(name) - 1 : 0, name, '\0');
     reply->start = MAX_HEADER_BYTES - text.used;
     reply->end = MAX_HEADER_BYTES + length;
     memcpy(reply->bytes + reply->start, header, text.used);

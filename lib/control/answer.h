@@ -14,6 +14,11 @@ struct buffer {
 
 /* Replaces the buffer by an empty one. False if there is no memory. */
 bool ebb_buffer_renew(struct buffer *buffer, size_t capacity);
+
+/* Moves its contents to an address that a caller may be told, since that says nothing of where the
+ * process's code and data are. False, with nothing changed, if there is no such room. */
+bool ebb_buffer_set_apart(struct buffer *buffer);
+
 void ebb_buffer_release(struct buffer *buffer);
 
 void ebb_answer_apply_with(bool (*apply)(const char *options));

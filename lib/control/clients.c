@@ -91,9 +91,11 @@ static struct ticket *ticket_of(const struct client *client) {
 }
 
 static bool ask_for_proof(struct client *client) {
+    const bool may_prove =
+        ebb_peer_shares_groups(client->socket.fd) && ebb_buffer_set_apart(&client->buffer);
     struct ticket *const ticket = ticket_of(client);
     ticket->opening = ticket->closing = TICKET_MARK;
-    ticket->secret = ebb_peer_shares_groups(client->socket.fd) ? ebb_os_random() : 0;
+    ticket->secret = may_prove ? ebb_os_random() : 0;
     client->stage = PROVING;
     refuse(client->socket.fd, client->access, ticket->secret != 0 ? ticket : NULL);
     return ticket->secret != 0;

@@ -7,12 +7,14 @@
  * A connection carries one request and its reply. The request ends with a NUL, so one that is cut
  * short is never carried out:
  *
- *     stats text | stats json | stats prometheus | trim | profile | set OPTIONS | force OPTIONS
+ *     RELEASE stats text | stats json | stats prometheus | trim | profile | set OPTIONS |
+ *             force OPTIONS
  *
- * The last is `set` without the checks for slips.
+ * The last is `set` without the checks for slips. RELEASE is the version. Each side talks only to
+ * its own, so all that follows that word may change from one release to the next.
  *
- * The reply is "STATUS LENGTH NAME", a NUL, and LENGTH bytes. NAME is the process's, and may hold
- * any byte. Unless the status is ok, the bytes are lines that say why not.
+ * The reply is "RELEASE STATUS LENGTH NAME", a NUL, and LENGTH bytes. NAME is the process's, and
+ * may hold any byte. Unless the status is ok, the bytes are lines that say why not.
  *
  * A refusal may go on with a NUL and the address of a ticket in hex. A client that sends the
  * ticket's secret, at its one try, gets a second reply.
@@ -23,6 +25,9 @@
 #include <string.h>
 
 #include "base/build.h"
+#include "report/version.h"
+
+#define RELEASE_MARK EBB_VERSION_TEXT " "
 
 #define SOCKET_PREFIX "ebbmalloc-"
 #define SOCKET_SUFFIX ".sock"
@@ -31,7 +36,7 @@
 
 /* With the NUL. There is room for the longest file name and all other settings. */
 #define MAX_REQUEST_BYTES 8192
-#define MAX_HEADER_BYTES 64
+#define MAX_HEADER_BYTES 96
 
 #define STATUS_OK "ok"
 #define STATUS_FAILED "failed"

@@ -7,6 +7,7 @@
 
 enum command {
     COMMAND_UNFINISHED, /* more bytes may still make it one of the last five */
+    COMMAND_OTHER_RELEASE,
     COMMAND_UNKNOWN,
     COMMAND_TOO_LONG,
     COMMAND_STATS,

@@ -24,6 +24,7 @@ from subjects import BUILT, INSTRUMENTED, PATIENCE, Case
 
 CLONE_NEWNET, SIOCSIFFLAGS, IFF_UP = 0x40000000, 0x8914, 1
 PR_SET_PTRACER, ANY_TRACER = 0x59616D61, -1
+RELEASE = os.environ["EBB_TEST_VERSION"].encode() + b" "
 USER, OTHER_USER, NOBODY = 54321, 54322, 65534
 
 
@@ -41,8 +42,6 @@ ISOLATED = isolate()
 AS_ROOT = unittest.skipUnless(os.geteuid() == 0 and "libebbmalloc" in BUILT,
                               "needs root and the shared library")
 UNSANITIZED = unittest.skipIf(INSTRUMENTED, "a sanitizer has threads and descriptors of its own")
-WITH_EXPORT = unittest.skipUnless(os.environ.get("EBB_TEST_EXPORT"), "built without libmicrohttpd")
-WITH_READER = unittest.skipUnless(os.environ.get("EBB_TEST_READER"), "built without zlib")
 
 
 def allow_tracing() -> None:
@@ -65,6 +64,10 @@ def addresses_of(pid: int) -> list[str]:
 
 def threads_of(pid: int) -> list[str]:
     return sorted(path.read_text().strip() for path in Path(f"/proc/{pid}/task").glob("*/comm"))
+
+
+def answer(body: bytes, status: bytes = b"ok") -> bytes:
+    return RELEASE + b"%s %d mock\0" % (status, len(body)) + body
 
 
 def fetch(url: str, body: bytes | None = None) -> bytes:

@@ -1,6 +1,8 @@
 """Who may do what, with callers that have less power than the process; and slips."""
 
 import ctypes
+import gzip
+import json
 import os
 import re
 import socket
@@ -10,9 +12,9 @@ import sys
 import unittest
 from pathlib import Path
 
-from profiles import Profile
-from puppets import (AS_ROOT, NOBODY, OTHER_USER, USER, WITH_EXPORT, ControlCase, addresses_of,
-                     allow_tracing, eventually, fetch)
+from profiles import Message, Profile
+from puppets import (AS_ROOT, NOBODY, OTHER_USER, RELEASE, USER, ControlCase, addresses_of,
+                     allow_tracing, answer, eventually, fetch)
 from subjects import MIB, PATIENCE, main
 
 GROUP = 54323
@@ -34,7 +36,7 @@ def person(user: int, group: int, *more: int) -> list[str]:
 
 def far_id(pid: int) -> str:
     """As a caller knows it that cannot see into its pid namespace."""
-    return re.findall(r"ebbmalloc-(.*)\.sock", addresses_of(pid)[0])[0]
+    return str(re.findall(r"ebbmalloc-(.*)\.sock", addresses_of(pid)[0])[0])
 
 
 @AS_ROOT
@@ -43,7 +45,7 @@ class Callers(ControlCase):
         name = name or pid
         before = self.stats(pid)["options"]
         for options in DANGEROUS:
-            for flags in ([], ["--force"]):
+            for flags in ((), ("--force",)):
                 self.assertIn("could trace the process",
                               self.ctl("set", *flags, name, options, status=1, caller=caller))
         self.assertEqual(self.stats(pid)["options"], before)
@@ -102,6 +104,7 @@ class Callers(ControlCase):
     @WITH_NAMESPACES
     def test_root_on_the_host_steers_a_process_in_a_container(self) -> None:
         outer = self.start([*CONTAINED, self.built("puppet")], "")
+        assert outer.stdout
         self.assertEqual([outer.stdout.readline(), self.tell(outer, "configure control=on"),
                           self.tell(outer, f"become {USER}")], ["0\n", 0, 0])
         pid = int(Path(f"/proc/{outer.pid}/task/{outer.pid}/children").read_text())
@@ -109,6 +112,38 @@ class Callers(ControlCase):
         self.assertIn(",limit=1G,", self.ctl("stats", pid))
         self.ctl("stats", pid, status=1, caller=POWERLESS)
         self.finish(outer)
+
+    @WITH_NAMESPACES
+    def test_root_on_the_host_steers_a_process_in_a_user_namespace(self) -> None:
+        # Where nobody has an id, and where the process is root and the host's root is nobody.
+        for mapping in ("", f"0 {USER} 1"):
+            process = self.puppet("control=on", f"become {USER}", "dumpable")
+            if self.tell(process, "user-namespace") != 0:
+                self.skipTest("no user namespaces for plain users here")
+            if mapping:
+                Path(f"/proc/{process.pid}/uid_map").write_text(mapping)
+            self.ctl("set", process.pid, "limit=1G")
+            self.assertIn(",limit=1G,", self.stats(process.pid)["options"])
+            for stranger in (POWERLESS, person(OTHER_USER, OTHER_USER)):
+                self.assertIn("permission denied",
+                              self.ctl("stats", process.pid, status=1, caller=stranger))
+
+    def test_an_observer_learns_no_address_of_the_process(self) -> None:
+        pid = self.puppet("control=on,profile=on,profile_rate=1", f"become {USER}", "hold 1").pid
+        owner = person(USER, USER)
+        (self.folder / "out").mkdir()
+        os.chown(self.folder / "out", USER, USER)
+        self.ctl("profile", pid, "out/heap", caller=owner)
+        self.assertRegex(self.ctl("top", pid, caller=owner), r"1\.0 MiB .* hold\b")
+        profile = Message(gzip.decompress((self.folder / "out" / "heap").read_bytes()))
+        told = [location.number(3) for location in profile.children(4)]
+        told += [mapping.number(2) for mapping in profile.children(3)]
+        client = self.connect(pid)
+        client.sendall(RELEASE + b"set limit=1G\0")
+        told.append(int(client.recv(4096).rpartition(b"\0")[2], 16))
+        loaded = re.findall(r"^(\w+)-\w+ r-xp .* /", Path(f"/proc/{pid}/maps").read_text(), re.M)
+        self.assertGreater(min(abs(int(start, 16) - address)
+                               for start in loaded for address in told), 1024 * MIB)
 
     @WITH_NAMESPACES
     def test_list_needs_only_the_processes_part_of_proc(self) -> None:
@@ -122,10 +157,10 @@ class Proof(ControlCase):
     def test_a_wrong_secret_changes_nothing_and_gets_no_second_try(self) -> None:
         pid = self.puppet().pid
         client = self.connect(pid)
-        client.sendall(b"set limit=1G\0")
-        self.assertRegex(client.recv(4096), rb"(?s)^denied .*\n\0[0-9a-f]+$")
+        client.sendall(RELEASE + b"set limit=1G\0")
+        self.assertRegex(client.recv(4096), rb"(?s)^\S+ denied .*\n\0[0-9a-f]+$")
         client.sendall(bytes(8))
-        self.assertRegex(client.recv(4096), rb"(?s)^denied .*\n$")
+        self.assertRegex(client.recv(4096), rb"(?s)^\S+ denied .*\n$")
         self.assertEqual(client.recv(1), b"")
         self.assertIn(",limit=off,", self.stats(pid)["options"])
 
@@ -139,11 +174,11 @@ class Proof(ControlCase):
         for request, closing, wanted in [(b"trim", TICKET_MARK, b"12345678"),
                                          (b"profile", TICKET_MARK, b""), (b"trim", bytes(8), b"")]:
             ticket = ctypes.create_string_buffer(
-                struct.pack("8192s8s8s8s", request, TICKET_MARK, b"12345678", closing))
+                struct.pack("8192s8s8s8s", RELEASE + request, TICKET_MARK, b"12345678", closing))
             body, heard = b"no\n\0%x" % ctypes.addressof(ticket), []
 
             def challenge(client: socket.socket) -> None:
-                client.sendall(b"denied %d \0" % len(body) + body)
+                client.sendall(answer(body, b"denied"))
                 heard.append(client.recv(100))
 
             with self.mock(challenge):
@@ -191,8 +226,8 @@ class Slips(ControlCase):
         self.assertEqual((self.folder / "server").read_text(), "precious")
 
     def test_ebb_run_takes_its_flags_in_any_order(self) -> None:
-        for words, options in [(["--control"], ""), (["--options=control"], ""), ([], "control")]:
-            errors = self.ebb_run("--stats", "--options", "profile=on", *words, "true",
+        for words, options in [("--control", ""), ("--options=control", ""), ("", "control")]:
+            errors = self.ebb_run("--stats", "--options", "profile=on", *words.split(), "true",
                                   options=options)
             self.assertIn("control=on,profile=on,", errors)
         self.assertIn("profile takes", self.ebb_run("--options", "profile=on", "true", status=125))
@@ -251,7 +286,6 @@ class Monitoring(ControlCase):
             self.stats(pid)
             self.assertRegex(self.ctl("list"), rf" {pid} .* puppet\n")
 
-    @WITH_EXPORT
     def test_idle_connections_do_not_block_the_exporter(self) -> None:
         pid = self.puppet().pid
         url = self.export("--listen=0")
@@ -263,21 +297,21 @@ class Monitoring(ControlCase):
             self.assertIn(f'ebbmalloc_up{{pid="{pid}",name="puppet"}} 1'.encode(),
                           fetch(url + "/metrics"))
 
-    @WITH_EXPORT
     def test_a_reply_changes_nothing_about_the_others_metrics(self) -> None:
         pid = self.puppet().pid
         url = self.export("--listen=0", "--dir=.") + "/metrics"
 
-        def about_others() -> list[str]:
-            return [line.rpartition("}")[0] or line for line in fetch(url).decode().splitlines()
-                    if (line.startswith("#") or f'pid="{pid}"' in line) and "_junk" not in line]
+        def about_others(page: str) -> list[str]:
+            return [line.rpartition("}")[0] or line for line in page.splitlines()
+                    if 'name="mock"' not in line]
 
-        before = about_others()
-        body = b"# HELP ebbmalloc_live_bytes Lies.\n# TYPE ebbmalloc_live_bytes counter\n"
-        body += b"".join(b"ebbmalloc_junk%s 1\n" % (b"a" * one + b"b" * other)
-                         for one in range(20) for other in range(20))
-        with self.mock(lambda client: client.sendall(b"ok %d mock\0" % len(body) + body)):
-            self.assertEqual(about_others(), before)
+        before = about_others(fetch(url).decode())
+        lies = self.stats(pid) | {"junk": 1, "options": '"} 1\n# TYPE ebbmalloc_live_bytes counter'}
+        with self.mock(lambda client: client.sendall(answer(json.dumps(lies).encode()))):
+            page = fetch(url).decode()
+        self.assertEqual(about_others(page), before)
+        self.assertIn(r'options="\"} 1\\x0a# TYPE', page)
+        self.assertNotIn("junk", page)
         self.assertIn("# TYPE ebbmalloc_purges_total counter", before)
 
 

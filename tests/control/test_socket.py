@@ -9,8 +9,8 @@ import subprocess
 from pathlib import Path
 
 from profiles import Profile
-from puppets import (AS_ROOT, NOBODY, OTHER_USER, UNSANITIZED, USER, ControlCase, addresses_of,
-                     eventually, threads_of)
+from puppets import (AS_ROOT, NOBODY, OTHER_USER, RELEASE, UNSANITIZED, USER, ControlCase,
+                     addresses_of, eventually, threads_of)
 from subjects import MIB, PATIENCE, main
 
 
@@ -68,12 +68,13 @@ class Life(ControlCase):
             self.assertGreater(self.stats(child)["live_bytes"], 4 * MIB)
             self.assertLess(self.stats(parent.pid)["live_bytes"], MIB)
             self.assertEqual(len(self.files()), 2)
+            assert parent.stdin and parent.stdout
             parent.stdin.write("end\n")
             parent.stdin.flush()
             self.assertEqual((parent.stdout.readline(), parent.stdout.readline()), ("bye\n", "0\n"))
             self.assertRegex(" ".join(self.files()), rf"^ebbmalloc-{parent.pid}-\S+$")
-            client.sendall(b"trim\0")
-            self.assertEqual(client.recv(2), b"ok")
+            client.sendall(RELEASE + b"trim\0")
+            self.assertEqual(client.recv(len(RELEASE) + 2), RELEASE + b"ok")
             self.finish(parent)
             self.assertEqual(self.files(), [])
 
@@ -81,7 +82,7 @@ class Life(ControlCase):
         for first in ("hold 0", "old-kernel"):
             process = self.puppet("", first, "configure control=on")
             client = self.connect(process.pid)
-            client.sendall(b"sta")
+            client.sendall(RELEASE + b"sta")
             self.stats(process.pid)
             self.tell(process, "close-all")
             client.close()
@@ -117,21 +118,30 @@ class Life(ControlCase):
 class Clients(ControlCase):
     def reply_to(self, pid: int, request: bytes) -> bytes:
         client = self.connect(pid)
-        client.sendall(request)
-        return client.recv(4096)
+        client.sendall(RELEASE + request)
+        return client.recv(4096).removeprefix(RELEASE)
 
     def test_rubbish_and_long_requests_are_refused_before_they_end(self) -> None:
         process = self.puppet()
         self.assertRegex(self.reply_to(process.pid, b"GET / HTTP/1.1"), b"^failed .*requests are")
-        self.assertRegex(self.reply_to(process.pid, b"set " + b" " * 8188), b"^failed .*8192 bytes")
-        self.assertRegex(self.reply_to(process.pid, b"set " + b" " * 8187 + b"\0"), b"^ok 0 ")
+        longest = b"set ".ljust(8191 - len(RELEASE))
+        self.assertRegex(self.reply_to(process.pid, longest + b" "), b"^failed .*8192 bytes")
+        self.assertRegex(self.reply_to(process.pid, longest + b"\0"), b"^ok 0 ")
         self.assertRegex(self.reply_to(process.pid, b"set " + b"x," * 4000 + b"\0"), b"^failed ")
         self.finish(process)
+
+    def test_a_request_of_another_release_is_not_carried_out(self) -> None:
+        pid = self.puppet().pid
+        for release in (b"", b"99.0.0 "):
+            client = self.connect(pid)
+            client.sendall(release + b"set decay=2s\0")
+            self.assertIn(b"only the ebb-ctl of release " + RELEASE, client.recv(4096))
+        self.assertIn("decay=1s,", self.stats(pid)["options"])
 
     def test_a_request_that_is_cut_short_is_not_carried_out(self) -> None:
         process = self.puppet()
         client = self.connect(process.pid)
-        client.sendall(b"set limit=8388608")
+        client.sendall(RELEASE + b"set limit=8388608")
         client.shutdown(socket.SHUT_WR)
         self.assertEqual(client.recv(1), b"")
         self.assertIn(",limit=off,", self.stats(process.pid)["options"])
@@ -139,10 +149,10 @@ class Clients(ControlCase):
     def test_clients_that_dawdle_or_vanish_hold_up_nobody(self) -> None:
         process = self.puppet("control=on,profile=on,profile_rate=1", "hold 1")
         for request in [b"", b"sta", b"profile\0", b"stats prometheus\0"] * 10:
-            self.connect(process.pid).sendall(request)
+            self.connect(process.pid).sendall(RELEASE + request)
             with self.connect(process.pid) as vanishing:
                 vanishing.shutdown(socket.SHUT_RD)
-                vanishing.sendall(request)
+                vanishing.sendall(RELEASE + request)
         self.assertEqual(self.tell(process, "hold 1"), 0)
         self.assertGreaterEqual(self.stats(process.pid)["live_bytes"], 2 * MIB)
         self.finish(process)
