@@ -5,7 +5,7 @@
 #include <unistd.h>
 
 #include "excuses.h"
-#include "metrics.h"
+#include "figures.h"
 #include "output.h"
 #include "save.h"
 
@@ -38,25 +38,39 @@ struct reply ask_process(const struct invocation *invocation, const char *reques
     return reply;
 }
 
+bool ask_for_figures(const struct invocation *invocation, struct snapshot *figures) {
+    struct reply reply = ask_quietly(invocation, FIGURES_REQUEST);
+    const bool good = read_figures(&reply, figures);
+    if (!good)
+        explain(stderr, "ebb-ctl: ", invocation->id, &reply);
+    free(reply.body);
+    return good;
+}
+
 static int finish(struct reply *reply) {
     free(reply->body);
     return reply->outcome == ANSWERED ? EXIT_SUCCESS : EXIT_FAILURE;
 }
 
 int run_list(const struct invocation *invocation) {
-    struct replies replies = ask_all(&invocation->places, METRICS_REQUEST);
+    struct replies replies = ask_all(&invocation->places, FIGURES_REQUEST);
     size_t denied = 0;
     printf("%8s %11s %11s %11s  %s\n", "PID", "LIVE", "HEAP", "RESIDENT", "NAME");
-    for (const struct reply *reply = replies.items; reply < replies.items + replies.count;
-         reply++) {
+    for (struct reply *reply = replies.items; reply < replies.items + replies.count; reply++) {
         denied += reply->outcome == DENIED;
         if (reply->outcome == DENIED)
             continue;
-        printf("%8s %11s %11s %11s  ", reply->id, size_text(metric(reply, "live_bytes")).text,
-               size_text(metric(reply, "resident_bytes")).text,
-               size_text(metric(reply, "process_resident_bytes")).text);
-        put_safely(stdout, reply->name, strlen(reply->name), IN_A_LINE);
-        puts(reply->outcome == ANSWERED ? "" : "(no answer)");
+        struct snapshot figures;
+        const bool has_figures = read_figures(reply, &figures);
+        printf("%8s %11s %11s %11s  ", reply->id,
+               size_text(has_figures ? figure(figures.heap.totals.live_bytes) : -1).text,
+               size_text(has_figures ? figure(figures.heap.totals.resident_bytes) : -1).text,
+               size_text(has_figures ? figure(figures.process.process_resident_bytes) : -1).text);
+        if (has_figures)
+            put_safely(stdout, reply->name, strlen(reply->name), IN_A_LINE);
+        puts(has_figures                     ? ""
+             : reply->error == OTHER_RELEASE ? "(another release)"
+                                             : "(no answer)");
     }
     fflush(stdout);
     if (denied > 0)
@@ -86,7 +100,7 @@ int run_trim(const struct invocation *invocation) {
 }
 
 int run_set(const struct invocation *invocation) {
-    char request[MAX_REQUEST_BYTES];
+    char request[MAX_REQUEST_BYTES - (sizeof RELEASE_MARK - 1)];
     const char *const verb = invocation->forces ? "force" : "set";
     size_t used = (size_t)snprintf(request, sizeof request, "%s", verb);
     /* Words are joined as the shell parted them, so `limit = 1 G` needs no quotes. */

@@ -2,12 +2,15 @@
 #ifndef EBB_CTL_COMMANDS_H
 #define EBB_CTL_COMMANDS_H
 
+#include "stacks.h"
 #include "talk.h"
 
 /* Trimming many gigabytes takes seconds. */
 #define PATIENCE_MILLISECONDS 30000
 
 #define DEFAULT_ADDRESS "127.0.0.1:9737"
+
+struct snapshot;
 
 struct invocation {
     struct places places;
@@ -19,7 +22,8 @@ struct invocation {
     int64_t duration; /* milliseconds */
     long count;       /* of samples or functions; 0 if none was given */
     const char *base; /* or NULL */
-    bool folds, keeps_wrappers, forces;
+    struct outlook outlook;
+    bool folds, forces;
 };
 
 /* Asks the invocation's process, and says nothing. */
@@ -27,6 +31,9 @@ struct reply ask_quietly(const struct invocation *invocation, const char *reques
 
 /* As that, but unless it answers, this says why on standard error. */
 struct reply ask_process(const struct invocation *invocation, const char *request);
+
+/* The same, for its statistics. */
+bool ask_for_figures(const struct invocation *invocation, struct snapshot *figures);
 
 int run_list(const struct invocation *invocation);
 int run_stats(const struct invocation *invocation);

@@ -84,7 +84,13 @@ static const char *why_unheard(const char *id, int error) {
 
 void explain(FILE *stream, const char *prefix, const char *id, const struct reply *reply) {
     static const char own_prefix[] = "ebbmalloc: ";
-    if (!reply->body)
+    if (reply->error == OTHER_RELEASE)
+        fprintf(
+            stream,
+            "%sprocess %s: its library is of %s%s, and this ebb-ctl of release " EBB_VERSION_TEXT
+            "; use the ebb-ctl of its release, or restart it on this one\n",
+            prefix, id, reply->name[0] ? "release " : "another release", reply->name);
+    else if (!reply->body)
         fprintf(stream, "%sprocess %s: %s\n", prefix, id,
                 reply->outcome == DENIED ? "permission denied; " ASK_ROOT
                                          : why_unheard(id, reply->error));

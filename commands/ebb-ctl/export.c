@@ -11,6 +11,7 @@
 
 #include "commands.h"
 #include "excuses.h"
+#include "figures.h"
 #include "guests.h"
 #include "metrics.h"
 #include "output.h"
@@ -40,7 +41,7 @@ static void put_from_round(struct page *page, const struct places *places,
     if (atomic_load(&rounds_begun) == before) {
         atomic_store(&rounds_begun, before + 1);
         replies_free(&last_round);
-        last_round = ask_all(places, METRICS_REQUEST);
+        last_round = ask_all(places, FIGURES_REQUEST);
     }
     put(page->stream, &last_round);
     pthread_mutex_unlock(&round_lock);

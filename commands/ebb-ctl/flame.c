@@ -18,26 +18,31 @@ static void put_string(FILE *stream, const char *string) {
     fputc('"', stream);
 }
 
-/* Each stack is its bytes, its blocks, and its functions from the outermost in. */
+/* Each stack is its bytes, its blocks, its thread or heap if asked for, and its functions from the
+ * outermost in. */
 static void put_data(FILE *stream, const struct stacks *stacks,
                      const struct invocation *invocation) {
+    fprintf(stream, "{\"isCalls\":%s,", stacks->outlook.counts_calls ? "true" : "false");
     fprintf(stream,
-            "{\"isGrowth\":%s,\"isProcess\":%s,\"source\":", invocation->base ? "true" : "false",
+            "\"isGrowth\":%s,\"isProcess\":%s,\"source\":", invocation->base ? "true" : "false",
             pid_in_id(invocation->id) ? "true" : "false");
     put_string(stream, basename(invocation->id));
     fputs(",\n\"names\":[", stream);
-    for (size_t i = 0; i < stacks->functions.count; i++) {
+    for (size_t i = 0; i < stacks->names.count; i++) {
         fputs(i > 0 ? "," : "", stream);
-        put_string(stream, stacks->functions.keys[i].bytes);
+        put_string(stream, stacks->names.keys[i].bytes);
     }
     fputs("],\n\"stacks\":[", stream);
     for (size_t i = 0, written = 0; i < stacks->count; i++) {
         const struct stack *const stack = &stacks->items[i];
-        if (stack->bytes <= 0)
+        if (weight_of(stacks, stack->amount) <= 0)
             continue;
-        fprintf(stream, "%s[%.0f,%.0f", written++ > 0 ? ",\n" : "", stack->bytes, stack->blocks);
+        fprintf(stream, "%s[%.0f,%.0f", written++ > 0 ? ",\n" : "", stack->amount.bytes,
+                stack->amount.blocks);
+        if (stacks->outlook.parting != BY_NOTHING)
+            fprintf(stream, ",%u", stack->part);
         for (size_t frame = stack->depth; frame-- > 0;)
-            fprintf(stream, ",%u", stack->frames[frame].function);
+            fprintf(stream, ",%u", function_at(stacks, stack, frame));
         fputc(']', stream);
     }
     fputs("]}\n", stream);
@@ -48,7 +53,7 @@ int run_flame(const struct invocation *invocation) {
     static const struct file_kind kind = {OPENING, 0, sizeof OPENING - 1,
                                           "it would replace something that is not a flame graph"};
     struct stacks stacks;
-    bool good = load(&stacks, invocation);
+    bool good = load(&stacks, invocation, &(double){0});
     if (good) {
         char *page = NULL;
         size_t length = 0;

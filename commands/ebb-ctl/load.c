@@ -5,12 +5,12 @@
 #include <stdlib.h>
 
 #include "base/bits.h"
-#include "metrics.h"
+#include "figures.h"
 #include "output.h"
 #include "sources.h"
 
 /* More than the reader takes, so that it is the one to refuse an endless file. */
-#define MAX_FILE_BYTES (513 * MIB)
+#define MAX_FILE_BYTES (MAX_PROFILE_BYTES + 1)
 
 static bool load_file(struct stacks *stacks, const char *path, double sign) {
     FILE *const stream = strcmp(path, "-") == 0 ? stdin : fopen(path, "re");
@@ -43,17 +43,17 @@ bool load_process(struct stacks *stacks, const struct invocation *invocation) {
     return good;
 }
 
-bool load(struct stacks *stacks, const struct invocation *invocation) {
-    *stacks = (struct stacks){.keeps_wrappers = invocation->keeps_wrappers};
+bool load(struct stacks *stacks, const struct invocation *invocation, double *live_bytes) {
+    *stacks = (struct stacks){.outlook = invocation->outlook};
     if (invocation->base && !load_file(stacks, invocation->base, -1))
         return false;
     if (pid_in_id(invocation->id) == 0)
         return load_file(stacks, invocation->id, 1);
-    if (!load_process(stacks, invocation))
+    struct snapshot figures;
+    if (!load_process(stacks, invocation) || !ask_for_figures(invocation, &figures))
         return false;
-    struct reply reply = ask_process(invocation, METRICS_REQUEST);
-    if (metric(&reply, "sampling_rate_bytes") == 0)
+    if (figures.process.sampling_rate_bytes == 0)
         warn_user("the profiler is off now, so this has only blocks from when it was on");
-    free(reply.body);
+    *live_bytes = figure(figures.heap.totals.live_bytes);
     return true;
 }

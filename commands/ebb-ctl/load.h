@@ -8,7 +8,8 @@
 /* Adds the profile of the invocation's process. */
 bool load_process(struct stacks *stacks, const struct invocation *invocation);
 
-/* Sets the stacks to the profile of the invocation's process or file, less its base. */
-bool load(struct stacks *stacks, const struct invocation *invocation);
+/* Sets the stacks to the profile of the invocation's process or file, less its base. Of a process,
+ * it also stores the live bytes by the heap's own count. */
+bool load(struct stacks *stacks, const struct invocation *invocation, double *live_bytes);
 
 #endif

@@ -33,40 +33,29 @@ static const char usage[] =
     "                           serve /metrics and /profile/PID on " DEFAULT_ADDRESS "\n"
     "\n"
     "  --dir DIR                also search DIR for sockets, as of another container\n"
+    "  --by=thread|heap         for top and flame: sum by the name of the thread or heap\n"
+    "  --allocations            for top and flame: rank by calls, live or not\n"
     "  --keep-wrappers          name xmalloc, operator new and the like, not their callers\n"
     "  --help, --version\n";
-
-#if EBB_HAS_EXPORT
-#define WITH_EXPORT(run) run
-#else
-#define WITH_EXPORT(run) NULL
-#endif
-#if EBB_HAS_READER
-#define WITH_READER(run) run
-#else
-#define WITH_READER(run) NULL
-#endif
 
 static const struct command {
     const char *name;
     int (*run)(const struct invocation *invocation);
     const char *arguments;
     int least, most;
-    const char *flags;   /* the letters of those that it takes */
-    bool takes_file;     /* in place of a PID */
-    const char *library; /* that a build without the command has lacked */
+    const char *flags; /* the letters of those that it takes */
+    bool takes_file;   /* in place of a PID */
 } commands[] = {
-    {"list", run_list, "no arguments", 0, 0, "d", false, NULL},
-    {"stats", run_stats, "a PID", 1, 1, "df", false, NULL},
-    {"watch", run_watch, "a PID", 1, 1, "dic", false, NULL},
-    {"leaks", WITH_READER(run_leaks), "a PID", 1, 1, "dsk", false, "zlib"},
-    {"top", WITH_READER(run_top), "a PID or a profile", 1, 1, "dbcok", true, "zlib"},
-    {"flame", WITH_READER(run_flame), "a PID or a profile, and a file name", 2, 2, "dbk", true,
-     "zlib"},
-    {"trim", run_trim, "a PID", 1, 1, "d", false, NULL},
-    {"set", run_set, "a PID and options, such as decay=5s", 2, INT32_MAX, "dF", false, NULL},
-    {"profile", run_profile, "a PID and a file name", 2, 2, "d", false, NULL},
-    {"export", WITH_EXPORT(run_export), "no arguments", 0, 0, "dl", false, "libmicrohttpd"},
+    {"list", run_list, "no arguments", 0, 0, "d", false},
+    {"stats", run_stats, "a PID", 1, 1, "df", false},
+    {"watch", run_watch, "a PID", 1, 1, "dic", false},
+    {"leaks", run_leaks, "a PID", 1, 1, "dsk", false},
+    {"top", run_top, "a PID or a profile", 1, 1, "dbcokaB", true},
+    {"flame", run_flame, "a PID or a profile, and a file name", 2, 2, "dbkaB", true},
+    {"trim", run_trim, "a PID", 1, 1, "d", false},
+    {"set", run_set, "a PID and options, such as decay=5s", 2, INT32_MAX, "dF", false},
+    {"profile", run_profile, "a PID and a file name", 2, 2, "d", false},
+    {"export", run_export, "no arguments", 0, 0, "dl", false},
 };
 
 static const struct option flags[] = {
@@ -77,6 +66,8 @@ static const struct option flags[] = {
     {"listen", required_argument, NULL, 'l'},
     {"seconds", required_argument, NULL, 's'},
     {"base", required_argument, NULL, 'b'},
+    {"by", required_argument, NULL, 'B'},
+    {"allocations", no_argument, NULL, 'a'},
     {"folded", no_argument, NULL, 'o'},
     {"keep-wrappers", no_argument, NULL, 'k'},
     {"force", no_argument, NULL, 'F'},
@@ -116,6 +107,8 @@ static bool read_time(int64_t *time, const char *value, double least) {
 
 static bool read_flag(struct invocation *invocation, int flag, const char *value) {
     static const char *const formats[] = {"text", "json", "prometheus"};
+    static const char *const partings[] = {
+        [BY_NOTHING] = "function", [BY_THREAD] = "thread", [BY_HEAP] = "heap"};
     char *end = NULL;
     switch (flag) {
     case 'd':
@@ -139,7 +132,16 @@ static bool read_flag(struct invocation *invocation, int flag, const char *value
     case 'o':
         return invocation->folds = true;
     case 'k':
-        return invocation->keeps_wrappers = true;
+        return invocation->outlook.keeps_wrappers = true;
+    case 'a':
+        return invocation->outlook.counts_calls = true;
+    case 'B':
+        for (enum parting parting = BY_NOTHING; parting <= BY_HEAP; parting++) {
+            invocation->outlook.parting = parting;
+            if (strcasecmp(value, partings[parting]) == 0)
+                return true;
+        }
+        return refuse("--by takes function, thread or heap", value);
     case 'F':
         return invocation->forces = true;
     case 'c':
@@ -181,11 +183,6 @@ static int dispatch(struct invocation *invocation, int count, char *const *words
             return EXIT_USAGE;
         }
     }
-    if (!command->run) {
-        warn_user("this build has no %s; build it again with %s installed", command->name,
-                  command->library);
-        return EXIT_FAILURE;
-    }
     invocation->places.tidies = command->run == run_list;
     return command->run(invocation);
 }
@@ -196,7 +193,7 @@ static int run(int argc, char **argv) {
     bool given[COUNT_OF(flags)] = {false};
     for (int flag = 0, index = 0; (flag = getopt_long(argc, argv, "h", flags, &index)) != -1;) {
         if (flag == 'h' || flag == 'v') {
-            fputs(flag == 'h' ? usage : "ebb-ctl " EBB_VERSION "\n", stdout);
+            fputs(flag == 'h' ? usage : "ebb-ctl " EBB_VERSION_TEXT "\n", stdout);
             return EXIT_SUCCESS;
         }
         if (!read_flag(&invocation, flag, optarg))

@@ -1,20 +1,21 @@
 #include "names.h"
 
-#include <dlfcn.h>
+#include <ctype.h>
 #include <regex.h>
 #include <stdlib.h>
 #include <string.h>
 
 #include "base/bits.h"
+#include "demangle.h"
 #include "output.h"
 
-#define MAX_SYMBOL_BYTES 4096
-
-/* malloc and its family, under a short prefix or a known one; and the languages' own libraries. */
+/* malloc and its family, under a known prefix; and the languages' own libraries. Any short prefix
+ * would take in prealloc and gemalloc. */
 static const char wrappers[] =
     "^operator new|"
-    "^_*([a-z]{0,4}|(g|av|je|tc|mi|ebb|ngx|apr|uv|ruby|my|safe|checked|libc|gi_*libc|gi|crypto|"
-    "openssl|sqlite3|pymem|pyobject|zend)_*(x|p|try_?|raw|mem|db)?)"
+    "^_*([xzsek]?(try)?|x[a-z]|(g|av|je|tc|mi|ebb|ngx|apr|uv|ruby|my|safe|checked|libc|gi_*libc|gi|"
+    "crypto|"
+    "openssl|sqlite3|pymem|pyobject|zend|lj|ck)_*(x|p|try_?|raw|mem|db)?)"
     "((m|c|re|z|v)alloc|memalign|strn?dup|memdup|reallocarray)"
     "(0|x|_n|0_n|64|raw|zero|_usable|_internal|_or_die)*$|"
     "^(aligned_alloc|posix_memalign|ngx_(pn?)?alloc(_block|_large)?|apr_palloc|_*v?asprintf.*|"
@@ -38,22 +39,6 @@ bool is_wrapper(const char *name) {
            regexec(&patterns[1], name, 0, NULL, 0) != 0;
 }
 
-/* With the demangler of the C++ library, which is there wherever C++ runs. A new string or NULL. */
-static char *demangle(const char *symbol) {
-    static char *(*demangler)(const char *symbol, char *buffer, size_t *length, int *status);
-    static bool has_looked;
-    if (!has_looked) {
-        void *library = dlopen("libstdc++.so.6", RTLD_NOW);
-        library = library ? library : dlopen("libc++abi.so.1", RTLD_NOW);
-        if (library)
-            demangler = __extension__(__typeof__(demangler)) dlsym(library, "__cxa_demangle");
-        else
-            warn_user("C++ names stay mangled, since libstdc++ is not installed");
-    }
-    has_looked = true;
-    return demangler ? demangler(symbol, NULL, NULL, &(int){0}) : NULL;
-}
-
 static size_t prefix_length(const char *text, const char *prefix) {
     return strncmp(text, prefix, strlen(prefix)) == 0 ? strlen(prefix) : 0;
 }
@@ -68,8 +53,8 @@ static size_t literal_length(const char *at) {
     return word + (prefix_length(at + word, "()") ? 2 : strspn(at + word, "<>=+-*/%&|^!~,[]"));
 }
 
-/* From "int *a::b<char>(long) const" it keeps "a::b". */
-static void put_bare_name(struct text *name, const char *at) {
+/* From "a::b<char>(long) const::c<int>" it keeps "a::b::c". */
+static void put_cxx_name(struct text *name, const char *at) {
     size_t depth = 0;
     while (*at) {
         const size_t literal = literal_length(at);
@@ -95,21 +80,37 @@ static void put_bare_name(struct text *name, const char *at) {
     }
 }
 
+/* From "<a::B<u8> as c::D>::e::<u8>" it keeps "<a::B as c::D>::e". */
+static void put_rust_name(struct text *name, const char *start) {
+    size_t depth = 0; /* within arguments */
+    for (const char *at = start; *at; at++) {
+        if (depth > 0) {
+            depth += *at == '<';
+            depth -= *at == '>' && at[-1] != '-';
+        } else if (prefix_length(at, "::<") && !prefix_length(at, "::<impl ")) {
+            at += strlen("::");
+            depth = 1;
+        } else if (*at == '<' && at > start && (isalnum((uint8_t)at[-1]) || at[-1] == '_')) {
+            depth = 1;
+        } else {
+            ebb_text_put(name, at, 1);
+        }
+    }
+}
+
 void put_function_name(struct text *name, const char *symbol) {
     static const char *const suffixes[] = {".cold",      ".constprop.", ".isra.", ".llvm.",
                                            ".lto_priv.", ".part.",      "@"};
-    char *const plain = needed(strndup(symbol, MAX_SYMBOL_BYTES));
+    char *const plain = needed(strdup(symbol));
     for (size_t i = 0; i < COUNT_OF(suffixes) && plain[0]; i++) {
         char *const suffix = strstr(plain + 1, suffixes[i]);
         if (suffix && suffix[-1] != '.')
             *suffix = '\0';
     }
-    if (!put_rust_name(name, plain)) {
-        char *const full = prefix_length(plain, "_Z") ? demangle(plain) : NULL;
-        name->used = name->length = 0;
-        put_bare_name(name, full ? full : "");
-        free(full);
-    }
+    const char *full = NULL;
+    const enum language language = demangle(plain, &full);
+    if (language != LANGUAGE_NONE)
+        (language == LANGUAGE_RUST ? put_rust_name : put_cxx_name)(name, full);
     if (name->length == 0)
         ebb_text_put(name, plain, strlen(plain));
     free(plain);

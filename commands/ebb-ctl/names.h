@@ -15,7 +15,4 @@ void put_function_name(struct text *name, const char *symbol);
 /* Whether a function of this name only allocates for its caller, as xmalloc and std::vector do. */
 bool is_wrapper(const char *name);
 
-/* Knows both of Rust's schemes. False, perhaps with a part put, if the symbol is in neither. */
-bool put_rust_name(struct text *name, const char *symbol);
-
 #endif

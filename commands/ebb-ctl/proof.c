@@ -10,7 +10,9 @@
 
 #include "control/protocol.h"
 
-void send_request(const struct connection *connection, const char *request) {
+void send_request(const struct connection *connection, const char *words) {
+    char request[MAX_REQUEST_BYTES];
+    snprintf(request, sizeof request, RELEASE_MARK "%s", words);
     const struct ucred claim = {getpid(), connection->user, getegid()};
     union {
         struct cmsghdr header;
@@ -20,7 +22,7 @@ void send_request(const struct connection *connection, const char *request) {
     extra.header.cmsg_level = SOL_SOCKET;
     extra.header.cmsg_type = SCM_CREDENTIALS;
     memcpy(extra.bytes + CMSG_LEN(0), &claim, sizeof claim);
-    struct iovec text = {(void *)(uintptr_t)request, strlen(request) + 1};
+    struct iovec text = {request, strlen(request) + 1};
     const struct msghdr message = {
         .msg_iov = &text, .msg_iovlen = 1, .msg_control = &extra, .msg_controllen = sizeof extra};
     if (geteuid() != 0 || sendmsg(connection->fd, &message, MSG_NOSIGNAL) < 0)
@@ -53,6 +55,7 @@ bool send_proof(const struct connection *connection, const char *request, uintpt
     struct ticket ticket = {0};
     return read_ticket(connection->pid, address, &ticket) && ticket.opening == TICKET_MARK &&
            ticket.closing == TICKET_MARK &&
-           strncmp(ticket.request, request, sizeof ticket.request) == 0 &&
+           strncmp(ticket.request + strlen(RELEASE_MARK), request,
+                   sizeof ticket.request - strlen(RELEASE_MARK)) == 0 &&
            send(connection->fd, &ticket.secret, sizeof ticket.secret, MSG_NOSIGNAL) > 0;
 }

@@ -1,7 +1,5 @@
 #include "sources.h"
 
-#if EBB_HAS_LINES
-
 #include <dwarf.h>
 #include <elfutils/libdwfl.h>
 #include <fcntl.h>
@@ -167,21 +165,3 @@ void put_source_line(struct text *text, const struct site *site) {
         ebb_text_format(text, "%s:%d%s%s", basename(file), line, inlined ? " in " : "",
                         inlined ? inlined : "");
 }
-
-#else
-
-void sources_prefer_root_of(pid_t pid) {
-    (void)pid;
-}
-
-const char *symbol_at(const struct site *site) {
-    (void)site;
-    return "";
-}
-
-void put_source_line(struct text *text, const struct site *site) {
-    (void)text;
-    (void)site;
-}
-
-#endif

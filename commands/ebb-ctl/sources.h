@@ -1,5 +1,4 @@
-/* What a binary's debugging information adds to a profile, if it is on this machine. A build
- * without libdw finds nothing. */
+/* What a binary's debugging information adds to a profile, if it is on this machine. */
 #ifndef EBB_CTL_SOURCES_H
 #define EBB_CTL_SOURCES_H
 

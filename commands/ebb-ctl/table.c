@@ -13,9 +13,13 @@ void *with_room(void *items, size_t count, size_t item_bytes) {
 }
 
 static size_t *slot_for(const struct table *table, const void *bytes, size_t length) {
-    uint64_t hash = length;
-    for (size_t i = 0; i < length; i++)
-        hash = hash * 131 + ((const uint8_t *)bytes)[i];
+    /* Seeded by where the slots lie, so that no file can be made to collide. */
+    uint64_t hash = length ^ (uintptr_t)table->slots;
+    for (size_t i = 0; i < length; i += sizeof hash) {
+        uint64_t word = 0;
+        memcpy(&word, (const char *)bytes + i, min_size(length - i, sizeof word));
+        hash = next_random(&hash) ^ word;
+    }
     for (size_t at = next_random(&hash);; at++) {
         size_t *const slot = &table->slots[at & (table->slot_count - 1)];
         if (*slot == 0 || (table->keys[*slot - 1].length == length &&

@@ -9,11 +9,11 @@
 
 #include "base/bits.h"
 #include "output.h"
+#include "pprof.h"
 #include "proof.h"
 #include "table.h"
 
-/* Far above a full profile, and a report. */
-#define MAX_PROFILE_BYTES ((size_t)1 << 30)
+/* Far above a full one. */
 #define MAX_REPORT_BYTES ((size_t)1 << 20)
 
 /* With the wait to connect, well within Prometheus's ten seconds. */
@@ -41,13 +41,19 @@ static int receive(int fd, char *bytes, size_t count, int64_t deadline) {
 }
 
 static int receive_header(int fd, struct reply *reply, int64_t deadline) {
-    static const char *const statuses[] = {
-        [ANSWERED] = STATUS_OK " ", [FAILED] = STATUS_FAILED " ", [DENIED] = STATUS_DENIED " "};
+    static const char *const statuses[] = {[ANSWERED] = RELEASE_MARK STATUS_OK " ",
+                                           [FAILED] = RELEASE_MARK STATUS_FAILED " ",
+                                           [DENIED] = RELEASE_MARK STATUS_DENIED " "};
     char header[MAX_HEADER_BYTES] = "";
     for (size_t used = 0; used == 0 || header[used - 1] != '\0'; used++) {
         const int error = used < sizeof header ? receive(fd, header + used, 1, deadline) : EPROTO;
         if (error != 0)
             return error;
+    }
+    if (strncmp(header, RELEASE_MARK, strlen(RELEASE_MARK)) != 0) {
+        snprintf(reply->name, sizeof reply->name, "%.*s", (int)strspn(header, "0123456789."),
+                 header);
+        return OTHER_RELEASE;
     }
     for (enum outcome outcome = ANSWERED; outcome <= DENIED; outcome++) {
         if (strncmp(header, statuses[outcome], strlen(statuses[outcome])) != 0)
@@ -61,6 +67,14 @@ static int receive_header(int fd, struct reply *reply, int64_t deadline) {
         return 0;
     }
     return EPROTO;
+}
+
+void give_up_on(struct reply *reply, int error) {
+    free(reply->body);
+    reply->body = NULL;
+    reply->length = 0;
+    reply->outcome = UNHEARD;
+    reply->error = error;
 }
 
 static struct reply receive_reply(struct connection connection, const char *request,
@@ -80,12 +94,8 @@ static struct reply receive_reply(struct connection connection, const char *requ
         reply.error =
             reply.body ? receive(connection.fd, reply.body, reply.length, deadline) : ENOMEM;
     }
-    if (reply.error != 0) {
-        free(reply.body);
-        reply.body = NULL;
-        reply.length = 0;
-        reply.outcome = UNHEARD;
-    }
+    if (reply.error != 0)
+        give_up_on(&reply, reply.error);
     return reply;
 }
 

@@ -10,9 +10,12 @@
 
 enum outcome { UNHEARD, ANSWERED, FAILED, DENIED };
 
+/* The reply's name is then the library's version, or empty. */
+#define OTHER_RELEASE EPROTONOSUPPORT
+
 struct reply {
     enum outcome outcome;
-    int error; /* why it went unheard: ETIMEDOUT, EPROTO, or the connection's */
+    int error; /* why it went unheard: ETIMEDOUT, EPROTO, OTHER_RELEASE, or the connection's */
     char id[ID_BYTES];
     char name[MAX_HEADER_BYTES];
     char *body; /* with a NUL after it; NULL if unheard */
@@ -23,6 +26,9 @@ struct replies {
     struct reply *items;
     size_t count;
 };
+
+/* Makes it unheard. */
+void give_up_on(struct reply *reply, int error);
 
 /* Closes the connection. */
 struct reply ask(struct connection connection, const char *request, int64_t patience);

@@ -12,7 +12,7 @@
 #include "base/bits.h"
 #include "commands.h"
 #include "excuses.h"
-#include "metrics.h"
+#include "figures.h"
 #include "output.h"
 
 #define HISTORY 512
@@ -73,15 +73,15 @@ static int compare_growth(const void *one, const void *other) {
     return (growth_of(one) < growth_of(other)) - (growth_of(one) > growth_of(other));
 }
 
-static void record(struct view *view, const struct reply *reply) {
+static void record(struct view *view, const struct reply *reply, const struct snapshot *figures) {
     double *const sample = view->history[view->samples % HISTORY];
-    read_parts(reply, sample);
+    read_parts(figures, sample);
     if (view->samples++ == 0)
         memcpy(view->first, sample, sizeof view->first);
     memcpy(view->name, reply->name, sizeof view->name);
     view->elapsed = milliseconds() - view->started;
     struct classes classes;
-    read_classes(reply, &classes);
+    read_classes(figures, &classes);
     for (size_t i = 0; i < classes.count; i++)
         record_class(view, classes.items[i].block_bytes, classes.items[i].live_bytes);
     qsort(view->classes, view->class_count, sizeof *view->classes, compare_growth);
@@ -203,10 +203,11 @@ static int follow(const struct invocation *invocation, bool draws, bool has_keys
     view.id = invocation->id;
     view.started = milliseconds();
     for (bool was_held_up = false; !is_ending;) {
-        struct reply reply = ask_quietly(invocation, METRICS_REQUEST);
+        struct reply reply = ask_quietly(invocation, FIGURES_REQUEST);
+        struct snapshot figures;
         const bool is_held_up = reply.error == EAGAIN || reply.error == ETIMEDOUT;
-        if (reply.outcome == ANSWERED)
-            record(&view, &reply);
+        if (read_figures(&reply, &figures))
+            record(&view, &reply, &figures);
         else if (reply.error != EINTR && !(is_held_up && was_held_up))
             explain(stderr, "ebb-ctl: ", invocation->id, &reply);
         free(reply.body);

@@ -21,16 +21,19 @@ static const char opening[] = "\x32\x00\x32\x0binuse_space\x0a\x02\x08\x01"
 /* Returns whether they are a profile. */
 static bool check(const uint8_t *bytes, size_t count) {
     struct profile profile;
-    const bool good = !profile_read(&profile, bytes, count);
+    struct table strings = {0};
+    const bool good = !profile_read(&profile, &strings, bytes, count);
     for (size_t i = 0; good && i < profile.frame_count; i++)
         REQUIRE(profile.frames[i] < profile.site_count);
     for (size_t i = 0; good && i < profile.sample_count; i++)
         REQUIRE(profile.samples[i].first + profile.samples[i].depth <= profile.frame_count);
     profile_free(&profile);
-    struct stacks stacks = {0};
+    table_free(&strings);
+    struct stacks stacks = {.outlook.parting = (enum parting)(count % (BY_SIZE + 1))};
     REQUIRE(!good || stacks_add(&stacks, "the input", bytes, count, 1));
     for (size_t i = 0; i < stacks.count; i++)
-        for (const char *at = function_of(&stacks, &stacks.items[i], 0); *at; at++)
+        for (const char *at = name_of(&stacks, function_at(&stacks, &stacks.items[i], 0)); *at;
+             at++)
             REQUIRE(*at >= ' ' && *at <= '~');
     stacks_free(&stacks);
     return good;
@@ -55,8 +58,8 @@ static void check_symbol(const char *prefix, const uint8_t *data, size_t size) {
     char *const symbol = calloc(strlen(prefix) + size + 1, 1);
     memcpy(stpcpy(symbol, prefix), data, size);
     struct text name = text_to_buffer(buffer, sizeof buffer);
-    REQUIRE(!put_rust_name(&name, symbol) || symbol[0] == '_');
-    REQUIRE(name.used <= sizeof buffer);
+    put_function_name(&name, symbol);
+    REQUIRE(name.used > 0 && name.used <= sizeof buffer);
     free(symbol);
 }
 

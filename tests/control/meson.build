@@ -12,14 +12,13 @@ if is_variable('fuzz_options')
     suite: 'fuzz', timeout: 120,
     args: ['-seed=1', '-runs=50000', '-dict=' + meson.current_source_dir() / 'requests.dict'],
   )
-  if zlib_dep.found()
+  if builds_ctl
     test(
       'profile fuzzer',
       executable(
-        'fuzz_profiles', 'fuzz_profiles.c', reader_sources, ebb_ctl_support,
-        c_args: control_args + ['-fsanitize=fuzzer', '-DEBB_HAS_LINES=0'],
-        link_args: '-fsanitize=fuzzer', include_directories: reader_inc,
-        dependencies: [internal_dep, zlib_dep],
+        'fuzz_profiles', 'fuzz_profiles.c', reader_sources,
+        c_args: control_args + '-fsanitize=fuzzer', link_args: '-fsanitize=fuzzer',
+        dependencies: [internal_dep, reader_deps],
       ),
       suite: 'fuzz', timeout: 120,
       args: ['-seed=1', '-runs=10000', '-dict=' + meson.current_source_dir() / 'profiles.dict'],
@@ -33,6 +32,7 @@ puppet_object = static_library(
 )
 control_programs = [
   ebb_ctl,
+  subjects[0],
   executable(
     'puppet', link_whole: puppet_object,
     link_with: can_preload ? ebbmalloc_shared : [],
@@ -42,6 +42,7 @@ control_programs = [
 if can_preload
   control_programs += [
     ebbmalloc_shared, executable('leaking', 'leaking.c', c_args: plain_args),
+    executable('library', 'library.c', c_args: plain_args),
   ]
   # Its tests run the system's programs, which this build may not be for.
   control_programs += builds_urcu ? [] : [ebb_run]
@@ -51,7 +52,10 @@ if can_preload
 endif
 
 # ebb-ctl and the servers are not run under an emulator.
-foreach name, suites : {'socket': [], 'access': [], 'commands': [], 'reading': [], 'servers': ['heavy']}
+control_tests = {
+  'socket': [], 'access': [], 'commands': [], 'reading': [], 'leaks': [], 'servers': ['heavy'],
+}
+foreach name, suites : control_tests
   test(
     'control ' + name, find_program('python3'),
     args: ['-B', files('test_@0@.py'.format(name)), control_programs],
@@ -59,9 +63,7 @@ foreach name, suites : {'socket': [], 'access': [], 'commands': [], 'reading': [
     env: {
       'PYTHONPATH': meson.current_source_dir() / '..' / 'report',
       'EBB_TEST_SANITIZED': sanitized ? '1' : '',
-      'EBB_TEST_READER': zlib_dep.found() ? '1' : '',
-      'EBB_TEST_LINES': dwarf_dep.found() ? '1' : '',
-      'EBB_TEST_EXPORT': http_dep.found() ? '1' : '',
+      'EBB_TEST_VERSION': meson.project_version(),
     },
   )
 endforeach

@@ -1,5 +1,6 @@
 """ebb-ctl's commands, and what they say when they cannot work."""
 
+import json
 import os
 import pty
 import re
@@ -11,7 +12,7 @@ from pathlib import Path
 from urllib.error import HTTPError
 
 from profiles import Profile
-from puppets import ISOLATED, WITH_EXPORT, ControlCase, eventually, fetch
+from puppets import ISOLATED, RELEASE, ControlCase, answer, eventually, fetch
 from subjects import MIB, PATIENCE, main
 
 NASTY_NAME = 'a"\\\x1b[2J\udcff}'
@@ -69,14 +70,23 @@ class Commands(ControlCase):
         self.built("libebbmalloc")
         self.assertIn("has no control socket", self.ctl("stats", self.puppet("").pid, status=1))
 
+    def test_a_library_of_another_release_is_named(self) -> None:
+        for reply, named in [(b"99.1.0 anything\0", "release 99.1.0"),
+                             (b"failed 0 x\0", "another release")]:
+            with self.mock(lambda client: client.sendall(reply)):
+                self.assertIn(f"of {named}, and this ebb-ctl of release {RELEASE.decode()[:-1]};",
+                              self.ctl("trim", "--dir=.", os.getpid(), status=1))
+
     def test_bad_arguments_are_named(self) -> None:
-        for words, complaint in [
-                ([], "Usage"), (["frob"], "no command 'frob'"), (["stats"], "takes a PID"),
-                (["stats", "redis"], "no process id"), (["trim", "1", "2"], "takes a PID"),
-                (["stats", "--format=xml", "1"], "not 'xml'"),
-                (["list", "--count=1"], "no --count"), (["list", "--dir=missing"], "cannot search"),
-                (["leaks", "--seconds=0", "1"], "not '0'"), (["flame", "1"], "a file name"),
-                (["set", "1", "x" * 9000], "at most")]:
+        cases: list[tuple[list[str], str]] = [
+            ([], "Usage"), (["frob"], "no command 'frob'"), (["stats"], "takes a PID"),
+            (["stats", "redis"], "no process id"), (["trim", "1", "2"], "takes a PID"),
+            (["stats", "--format=xml", "1"], "not 'xml'"),
+            (["list", "--count=1"], "no --count"), (["list", "--dir=missing"], "cannot search"),
+            (["leaks", "--seconds=0", "1"], "not '0'"), (["flame", "1"], "a file name"),
+            (["top", "--by=tenant", "1"], "not 'tenant'"),
+            (["set", "1", "x" * 9000], "at most")]
+        for words, complaint in cases:
             self.assertIn(complaint, self.ctl(*words, status=2))
 
 
@@ -93,6 +103,7 @@ class Watch(ControlCase):
         eventually(lambda: "T" in Path(f"/proc/{process.pid}/stat").read_text().split())
         watcher = self.start(
             [self.built("ebb-ctl"), "watch", "--count=2", "--interval=0.1", str(process.pid)], "")
+        assert watcher.stderr
         self.assertIn("is stopped", watcher.stderr.readline())
         process.send_signal(signal.SIGCONT)
         self.assertEqual(len(self.finish(watcher)[0].splitlines()), 3)
@@ -122,7 +133,6 @@ class Watch(ControlCase):
         self.assertEqual(termios.tcgetattr(theirs), modes)
 
 
-@WITH_EXPORT
 class Export(ControlCase):
     def test_metrics_are_labelled_and_grouped(self) -> None:
         one = self.puppet("control=on", "hold 2")
@@ -135,14 +145,27 @@ class Export(ControlCase):
         names = re.findall(r"^(?:# \w+ )?(\w+)", page, re.M)
         self.assertEqual(names, sorted(names, key=names.index))
 
-    def test_a_false_answer_spoils_nothing(self) -> None:
-        body = (b'ebbmalloc_a{pid="1"} 1\nebbmalloc_up 7\nother 1\nebbmalloc_b{x="\xff"} 1\n'
-                b'ebbmalloc_c 1 2\nebbmalloc_d{x="\\n} 1\nebbmalloc_good{x="y"} 1.5\nebbmalloc_e 1')
-        with self.mock(lambda client: client.sendall(b"ok %d mock\0" % len(body) + body)):
-            page = fetch(self.export("--listen=0", "--dir=.") + "/metrics").decode()
-        labels = f'pid="{os.getpid()}",name="mock"'
-        self.assertEqual([line for line in page.splitlines() if "mock" in line],
-                         [f"ebbmalloc_up{{{labels}}} 1", f'ebbmalloc_good{{{labels},x="y"}} 1.5'])
+    def test_an_answer_that_is_no_report_counts_as_none(self) -> None:
+        report = self.stats(self.puppet().pid)
+        url = self.export("--listen=0", "--dir=.") + "/metrics"
+        changes = [{"live_bytes": "1"}, {"classes": report["classes"] * 9},
+                   {"classes": report["classes"][:1] * 2}, {"options": 1}]
+        for body in ["[" * 100000, "{}", *(json.dumps(report | change) for change in changes)]:
+            with self.mock(lambda client: client.sendall(answer(body.encode()))):
+                page = fetch(url).decode()
+            self.assertEqual([line for line in page.splitlines() if "mock" in line],
+                             [f'ebbmalloc_up{{pid="{os.getpid()}",name="mock"}} 0'])
+
+    def test_it_has_the_metrics_that_the_process_itself_gives(self) -> None:
+        pid = self.puppet("control=on", "hold 2").pid
+        page = fetch(self.export("--listen=0") + "/metrics").decode()
+        exported = re.sub(rf'pid="{pid}",name="puppet",?', "", page).replace("{}", "").splitlines()
+        own = self.ctl("stats", "--format=prometheus", pid).splitlines()
+        self.assertGreater(len(own), 100)
+        for line in own:
+            # The kernel's counts move between two reports.
+            if not re.match("ebbmalloc_(process_resident|outside|untouched)_", line):
+                self.assertIn(line, exported)
 
     def test_it_serves_profiles_and_changes_nothing(self) -> None:
         process = self.puppet("control=on,profile=on,profile_rate=1", "hold 1")

@@ -1,19 +1,16 @@
-"""top, flame and leaks: what they make of profiles, good and bad."""
+"""top and flame: what they make of profiles, good and bad."""
 
 import gzip
 import json
-import os
 import re
-import signal
-import subprocess
 import unittest
 from collections import Counter
+from pathlib import Path
 
-from profiles import Profile, encode
-from puppets import WITH_READER, ControlCase, eventually
-from subjects import MIB, PATIENCE, main
+from profiles import Profile, encode, message
+from puppets import ControlCase
+from subjects import INSTRUMENTED, MIB, main
 
-WITH_LINES = unittest.skipUnless(os.environ.get("EBB_TEST_LINES"), "built without libdw")
 NASTY = '</script><img src=x onerror="alert(1)">\x1b[2J;&\\'
 
 NAMES = {
@@ -30,14 +27,13 @@ NAMES = {
     "_RNvNtCs1234_4shop4cart3add": "shop::cart::add",
     "_RINvMCs1234_4shopINtB3_4CartmE3addRShKj4_EB3_": "<shop::Cart>::add",
     "_RNCNvXCs1234_4shopNtB4_4CartNtB4_5Total3sum0B4_":
-        "<shop::Cart as shop::Total>::sum::{closure}",
+        "<shop::Cart as shop::Total>::sum::{closure#0}",
     "parse.constprop.0": "parse",
     "_Znonsense": "_Znonsense",
     "_RNvB_1a": "_RNvB_1a",
 }
 
 
-@WITH_READER
 class ReadingCase(ControlCase):
     def write(self, name: str, *samples: tuple[int, list[str]]) -> str:
         (self.folder / name).write_bytes(encode(samples))
@@ -73,12 +69,13 @@ class Top(ReadingCase):
         wrappers = ["_Znwm", "xmalloc", "xstrdup", "ztrymalloc_usable", "ngx_palloc", "g_malloc0",
                     "CRYPTO_zalloc", "_PyMem_RawMalloc", "__rust_alloc", "_ZNSt6vectorIiE4growEv",
                     "_ZN5alloc7raw_vec11finish_grow17h0123456789abcdefE"]
-        others = ["allocate_user", "leak_by_malloc", "session_alloc", "_ZNSt6thread6_State3runEv"]
+        others = ["allocate_user", "leak_by_malloc", "session_alloc", "prealloc", "gemalloc",
+                  "_ZNSt6thread6_State3runEv"]
         name = self.write("a", *((1, [first, "main"]) for first in wrappers + others),
                           (1, ["xmalloc"]), (1, []))
         self.assertEqual(self.folded(name), {
             "main": len(wrappers), "xmalloc": 1, "(unknown)": 1, "main;std::thread::_State::run": 1,
-            **{f"main;{other}": 1 for other in others[:3]}})
+            **{f"main;{other}": 1 for other in others[:-1]}})
         self.assertIn("main;operator new", self.folded("--keep-wrappers", name))
 
     def test_a_process_and_its_file_give_the_same_bytes(self) -> None:
@@ -92,12 +89,49 @@ class Top(ReadingCase):
         self.assertEqual(sum(size for stack, size in stacks.items() if stack.endswith(";hold")),
                          Profile(self.folder / "heap.pb.gz").total("inuse_space", "hold"))
 
+    def test_threads_are_told_apart_by_their_names_at_the_time(self) -> None:
+        pid = self.puppet("control=on,profile=on,profile_rate=1", "name a;\x1b", "hold 1",
+                          "name reader", "hold 2", "name idle").pid
+        rows = [" ".join(line.split()) for line in self.ctl("top", "--by=thread", pid).splitlines()]
+        self.assertEqual(rows[1], "HELD SHARE BLOCKS THREAD")
+        self.assertRegex("\n".join(rows[2:]), r"^2.0 MiB \S+ 2048 reader\n2.0 MiB in hold < .*\n"
+                                              r"1.0 MiB \S+ 1024 a;\\x1b\n")
+        self.assertEqual({stack.split(";")[0]: size
+                          for stack, size in self.folded("--by=thread", pid).items()
+                          if stack.endswith(";hold")}, {"a,\\x1b": MIB, "reader": 2 * MIB})
+
+    def test_heaps_are_told_apart(self) -> None:
+        self.scenario("heaps", "profile=heap.pb.gz,profile_rate=1")
+        self.assertEqual(
+            re.findall(r"% +(\d+)  (.*)", self.ctl("top", "--by=heap", "heap.pb.gz")),
+            [("3", "orders"), ("2", '\\xff"' + "x" * 61), ("1", "(default)")])
+
+    def test_allocations_are_ranked_by_calls_whether_or_not_they_live(self) -> None:
+        pid = self.puppet("control=on,profile=on,profile_rate=1", "hold 3", "release").pid
+        self.ctl("profile", pid, "early")
+        self.assertRegex(self.ctl("top", "--allocations", pid),
+                         r"^30\d\d allocations, .*\n +CALLS .*\n +3072 .*% +3\.0 MiB  hold\b")
+        self.assertEqual(self.folded("--allocations", "--base=early", pid), {})
+        self.ctl("flame", "--allocations", pid, "out.html")
+        self.assertRegex((self.folder / "out.html").read_text(),
+                         rf'(?s)"isCalls":true.*\[{3 * MIB},3072,')
+
+    def test_it_says_when_the_heap_counts_more(self) -> None:
+        pid = self.puppet("control=on", "hold 4", "sample 1", "hold 1").pid
+        self.assertRegex(self.ctl("top", pid), r"^1\.0 MiB held.*\nThe heap counts 5\.\d MiB")
+
+    def test_a_profile_from_before_there_were_labels_is_read(self) -> None:
+        path = Path(__file__).resolve().parent / "unlabelled.pb.gz"
+        total = Profile(path).total("inuse_space")
+        self.assertEqual(sum(self.folded(path).values()), total)
+        self.assertRegex(self.ctl("top", "--by=thread", path), r"100\.0% +\d+  \(unknown\)\n")
+
     def test_a_bad_file_gets_a_clear_error(self) -> None:
         whole = encode([(1, ["main"])])
         plain = gzip.decompress(whole)
         cases = [(whole[:size], "is cut short") for size in range(1, len(whole), 7)]
         cases += [(b"", "is empty"), (b"#!/bin/sh\n", "is not a heap profile"),
-                  (gzip.compress(b"text"), "is not a heap profile"), (plain[:-1], "is cut short"),
+                  (gzip.compress(b"text"), "is not a heap profile"), (plain[:-1], "is damaged"),
                   (gzip.compress(plain.replace(b"inuse", b"other")), "is not a heap profile"),
                   (whole[:-8] + bytes(8), "is damaged"),
                   (plain + b"\x12\x02\x08\x63", "is damaged")]
@@ -111,6 +145,46 @@ class Top(ReadingCase):
     def test_a_name_stays_text(self) -> None:
         self.assertEqual(self.folded(self.write("a", (1, [NASTY]))),
                          {NASTY.replace("\x1b", "\\x1b").replace(";", ","): 1})
+
+
+def doubling_types(levels: int) -> str:
+    """C++ types, mangled to follow `_Z1fI`. Each is a pair of the one before."""
+    digits = "0123456789ABCDEFGHIJKLMNOPQRSTUVWXYZ"
+    numbers = [*digits, *("1" + digit for digit in digits)]
+    return "4PairIiiE" + "".join(f"S0_IS{number}_S{number}_E" for number in numbers[1:levels])
+
+
+@unittest.skipIf(INSTRUMENTED, "a sanitizer needs more memory and time, and holds signals back")
+class Limits(ReadingCase):
+    """Small files that stand for much. The time is the processor's, and several times the need."""
+
+    def capped(self, contents: bytes, status: int) -> str:
+        (self.folder / "big").write_bytes(contents)
+        return self.ctl("top", "--folded", "big", status=status,
+                        caller=["prlimit", f"--as={400 * MIB}", "--cpu=10"])
+
+    def test_a_name_that_unfolds_without_end_stays_mangled(self) -> None:
+        short, endless = (f"_Z1fI{doubling_types(levels)}Evv" for levels in (4, 50))
+        # The last two print nothing while the demangler walks them.
+        silent = f"_Z1fIDpFv{doubling_types(50)}EEvv"
+        for symbol in (endless, silent, "_RNvC1a1bMC0FGzzzzzzzzzz_Eu"):
+            lines = self.capped(encode([(1, [symbol]), (2, [short])]), 0).splitlines()
+            self.assertCountEqual(lines, [f"{symbol} 1", "f 2"])
+
+    def test_a_file_beyond_a_limit_is_refused(self) -> None:
+        start = gzip.decompress(encode([(1, ["main"])]))
+        inlined = message((4, message((1, 99), *[(4, message((1, 5)))] * 1000)))
+        deep = message((2, message((1, b"\x63" * 33000), (2, bytes(4)))))
+        for more, limit in [
+                (b"\x12\x00" * 16 * MIB, "2 million entries, or 256 MiB decoded"),
+                (message((4, b"\x22\x00" * 1000)) * 9000, "2 million entries, or 256 MiB decoded"),
+                (b"\x1a\x00" * 10001, "10,000 binaries"),
+                (inlined * 501, "500,000 addresses of code"),
+                (inlined + deep, "32 million frames")]:
+            self.assertEqual(self.capped(gzip.compress(start + more, 1), 1),
+                             f"ebb-ctl: 'big' is too large: the limit is {limit}\n")
+        self.assertIn("256 MiB, unpacked", self.capped(gzip.compress(bytes(257 * MIB), 1), 1))
+        self.assertIn("256 MiB, unpacked", self.ctl("top", "/dev/zero", status=1))
 
 
 class Flame(ReadingCase):
@@ -129,60 +203,6 @@ class Flame(ReadingCase):
         for _ in range(2):
             self.ctl("flame", name, "out.html")
         self.assertIn("not a flame graph", self.ctl("flame", name, name, status=1))
-
-
-class Leaks(ReadingCase):
-    def serve(self, program: str, *words: str) -> int:
-        server = self.start([self.built("ebb-run"), "--control", self.built(program), *words], "")
-        self.assertEqual(server.stdout.readline(), "ready\n")
-        return server.pid
-
-    def leaks(self, pid: int) -> str:
-        before = self.stats(pid)["options"]
-        report = self.ctl("leaks", "--seconds=3", pid)
-        self.assertEqual(self.stats(pid)["options"], before)
-        return report
-
-    def test_it_names_the_leak_of_a_c_server_and_not_its_caches(self) -> None:
-        report = self.leaks(self.serve("leaking", "leak"))
-        self.assertRegex(report, r"growing:\n\n .*iB/s  remember_session\b.* about \d{3} bytes\n"
-                                 r" +from main\b")
-        self.assertNotIn("replace_", report)
-
-    def test_it_names_the_leak_of_a_cxx_server(self) -> None:
-        self.assertRegex(self.leaks(self.serve("leaking-cxx")),
-                         r"growing:\n\n .*iB/s  shop::History::remember\b.*\n +from shop::serve\b")
-
-    def test_replacing_old_blocks_is_no_leak(self) -> None:
-        self.assertIn("No leak found", self.leaks(self.serve("leaking", "steady")))
-
-    def test_growth_outside_the_heap_is_told_apart(self) -> None:
-        self.assertRegex(self.leaks(self.serve("leaking", "map")),
-                         "not in live blocks.\nMemory outside the heap grows")
-
-    def test_the_settings_are_put_back_after_an_interrupt(self) -> None:
-        pid = self.puppet("control=on,profile_rate=3M").pid
-        before = self.stats(pid)["options"]
-        watcher = subprocess.Popen([self.built("ebb-ctl"), "leaks", "--seconds=3000", str(pid)],
-                                   stderr=subprocess.PIPE, text=True)
-        self.addCleanup(watcher.kill)
-        eventually(lambda: self.stats(pid)["sampling_rate_bytes"])
-        watcher.send_signal(signal.SIGINT)
-        self.assertIn("too short", watcher.communicate(timeout=PATIENCE)[1])
-        self.assertEqual(self.stats(pid)["options"], before)
-
-    def test_a_profiler_that_is_on_is_left_alone(self) -> None:
-        for process in (self.puppet("control=on,profile=heap.pb.gz,profile_rate=3M"),
-                        self.puppet("control=on", f"sample {3 * MIB}")):
-            self.assertIn("No leak found", self.ctl("leaks", "--seconds=1", process.pid))
-            self.assertEqual(self.stats(process.pid)["sampling_rate_bytes"], 3 * MIB)
-
-    @WITH_LINES
-    def test_debugging_information_adds_the_line_and_the_inlined_function(self) -> None:
-        pid = self.serve("leaking", "leak")
-        self.ctl("set", pid, "profile=on,profile_rate=1")
-        eventually(lambda: "remember_session" in self.ctl("top", pid))
-        self.assertRegex(self.ctl("top", pid), r"remember_session \(leaking\.c:42 in copy_cookie\)")
 
 
 if __name__ == "__main__":

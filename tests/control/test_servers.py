@@ -9,8 +9,7 @@ import subprocess
 from collections import Counter
 from pathlib import Path
 
-from puppets import (AS_ROOT, NOBODY, USER, WITH_EXPORT, WITH_READER, ControlCase, eventually,
-                     fetch)
+from puppets import AS_ROOT, NOBODY, USER, ControlCase, eventually, fetch
 from subjects import MIB, PATIENCE, main
 
 KEYS, VALUE_BYTES = 16384, 4000
@@ -29,7 +28,7 @@ class Servers(ControlCase):
         return path
 
     def serve(self, *command: object, on_ebbmalloc: bool = True) -> int:
-        launcher = [self.built("ebb-run"), "--control"] if on_ebbmalloc else []
+        launcher = [str(self.built("ebb-run")), "--control"] if on_ebbmalloc else []
         server = subprocess.Popen([*launcher, *map(str, command)], cwd=self.folder,
                                   stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL)
         self.addCleanup(server.wait, PATIENCE)
@@ -77,7 +76,6 @@ class Servers(ControlCase):
         if os.geteuid() == 0:
             self.assertIn("permission denied", self.ctl("stats", pid, status=1, user=USER))
 
-    @WITH_READER
     def test_top_agrees_with_pprof(self) -> None:
         pid = self.start_redis()
         self.ctl("set", pid, "profile=on,profile_rate=16K")
@@ -96,7 +94,6 @@ class Servers(ControlCase):
                 within.update(dict.fromkeys(stack.split(";"), int(size)))
             self.assertEqual([(str(own[key]), str(within[key]), key) for *_, key in rows], rows)
 
-    @WITH_READER
     def test_a_steady_redis_under_load_has_no_leak(self) -> None:
         pid = self.start_redis()
         load = ["-s", "redis.sock", "-q", "-t", "set,get", "-r", 5000, "-d", 1000, "-P", 8]
@@ -106,7 +103,6 @@ class Servers(ControlCase):
         counts = self.tool("redis-cli", "-s", "redis.sock", "info", "commandstats")
         self.assertGreater(int(re.findall(r"_set:calls=(\d+)", counts)[0]), 105000)
 
-    @WITH_EXPORT
     def test_pprof_reads_a_profile_from_a_url(self) -> None:
         pid = self.start_redis()
         self.ctl("set", pid, "profile=on,profile_rate=64K")
@@ -114,7 +110,6 @@ class Servers(ControlCase):
         self.assert_names_redis(f"{self.export('--listen=0')}/profile/{pid}")
 
     @AS_ROOT
-    @WITH_EXPORT
     def test_prometheus_has_the_live_bytes_of_each_worker_of_nginx(self) -> None:
         (self.folder / "nginx.conf").write_text(
             "daemon off; worker_processes 4; pid nginx.pid; error_log stderr; events {}")
