@@ -26,7 +26,7 @@ struct inquiry {
     const struct record *record;
     struct band bands[BANDS + 1]; /* the last is the whole heap, for stacks of no known size */
     uint32_t top;                 /* the band for all blocks that are too large for a class */
-    double *net_rises;            /* of all the stacks that end in each function */
+    struct series *functions;     /* the sum of all the stacks that end in each */
 };
 
 static double least_of(double one, double other) {
@@ -87,7 +87,7 @@ static void count_claims(struct inquiry *inquiry) {
         const uint32_t band = counted_band(inquiry, stack);
         inquiry->bands[band].claimed += gain(rise);
         inquiry->bands[band].moved += moved_by(inquiry, band, rise);
-        inquiry->net_rises[function_at(stacks, stack, 0)] += rise;
+        add_series(&inquiry->functions[function_at(stacks, stack, 0)], &series);
     }
 }
 
@@ -106,6 +106,7 @@ static double support_in(const struct inquiry *inquiry, uint32_t index) {
 struct evidence {
     struct suspect suspect;
     struct series sampled;
+    struct series in_band; /* of those that the heap counts as one, until the last has been added */
     struct series largest; /* the highest band in which it has a block, as a size */
     struct series alike;   /* the heap's count for the bands in which it has grown */
     double support, padding, most;
@@ -114,15 +115,21 @@ struct evidence {
 static void add_evidence(const struct inquiry *inquiry, struct evidence *evidence,
                          const struct stack *stack) {
     const struct series series = series_of_stack(inquiry->record, stack);
-    const double rise = rise_of(&series);
-    const uint32_t band = counted_band(inquiry, stack);
     add_series(&evidence->sampled, &series);
+    add_series(&evidence->in_band, &series);
     evidence->largest.count = series.count;
     for (size_t i = 0; i < series.count && stack->part < NO_BAND; i++)
-        if (series.values[i] > 0 && (double)bit(stack->part) > evidence->largest.values[i])
+        if (series.values[i] > 0)
             evidence->largest.values[i] = (double)bit(stack->part);
     evidence->suspect.amount.bytes += stack->amount.bytes;
     evidence->suspect.amount.blocks += stack->amount.blocks;
+}
+
+static void close_band(const struct inquiry *inquiry, struct evidence *evidence,
+                       const struct stack *stack) {
+    const uint32_t band = counted_band(inquiry, stack);
+    const double rise = rise_of(&evidence->in_band);
+    evidence->in_band = (struct series){0};
     if (rise <= 0)
         return;
     add_series(&evidence->alike, &inquiry->bands[band].live);
@@ -143,7 +150,7 @@ static bool judge(const struct inquiry *inquiry, struct evidence *evidence) {
     if (!suspect->stack || rise <= 0 || heap_rise < LEAST_LIVE_GROWTH)
         return false;
     const double net_rise =
-        inquiry->net_rises[function_at(&inquiry->record->stacks, suspect->stack, 0)];
+        rise_of(&inquiry->functions[function_at(&inquiry->record->stacks, suspect->stack, 0)]);
     if (least_of(least_of(evidence->support, net_rise), heap_rise) < rise * LEAST_SUPPORT)
         return false;
     /* With few samples a stack grows in steps, so less is asked of it than of the heap. One that
@@ -166,10 +173,13 @@ static bool judge(const struct inquiry *inquiry, struct evidence *evidence) {
     return suspect->verdict == LEAKS || rise >= heap_rise * LEAST_SHARE;
 }
 
-static int compare_stacks(const void *one, const void *other, void *stacks) {
-    const struct stack *const items = (*(const struct stacks **)stacks)->items;
-    return compare_functions(*(const struct stacks **)stacks, &items[*(const size_t *)one],
-                             &items[*(const size_t *)other], SIZE_MAX);
+/* Of two indices: by their functions, and then from the smallest band up. */
+static int compare_stacks(const void *one, const void *other, void *inquiry) {
+    const struct stacks *const stacks = &((const struct inquiry *)inquiry)->record->stacks;
+    const struct stack *const pair[] = {&stacks->items[*(const size_t *)one],
+                                        &stacks->items[*(const size_t *)other]};
+    const int order = compare_functions(stacks, pair[0], pair[1], SIZE_MAX);
+    return order != 0 ? order : (int)pair[0]->part - (int)pair[1]->part;
 }
 
 static int compare_suspects(const void *one, const void *other) {
@@ -179,20 +189,27 @@ static int compare_suspects(const void *one, const void *other) {
 }
 
 struct suspects find_suspects(const struct record *record) {
-    const struct stacks *stacks = &record->stacks;
+    const struct stacks *const stacks = &record->stacks;
     struct inquiry inquiry = {.record = record,
-                              .net_rises = needed(calloc(stacks->names.count + 1, sizeof(double)))};
+                              .functions =
+                                  needed(calloc(stacks->names.count + 1, sizeof(struct series)))};
     count_bands(&inquiry);
     count_claims(&inquiry);
     size_t *const order = needed(calloc(stacks->count + 1, sizeof *order));
     for (size_t i = 0; i < stacks->count; i++)
         order[i] = i;
-    qsort_r(order, stacks->count, sizeof *order, compare_stacks, &stacks);
+    qsort_r(order, stacks->count, sizeof *order, compare_stacks, &inquiry);
     struct suspects suspects = {.items = needed(calloc(stacks->count + 1, sizeof(struct suspect)))};
     struct evidence evidence = {0};
     for (size_t i = 0; i < stacks->count; i++) {
-        add_evidence(&inquiry, &evidence, &stacks->items[order[i]]);
-        if (i + 1 < stacks->count && compare_stacks(&order[i], &order[i + 1], &stacks) == 0)
+        const struct stack *const stack = &stacks->items[order[i]];
+        const struct stack *const next = &stacks->items[order[i + 1]];
+        const bool goes_on =
+            i + 1 < stacks->count && compare_functions(stacks, stack, next, SIZE_MAX) == 0;
+        add_evidence(&inquiry, &evidence, stack);
+        if (!goes_on || counted_band(&inquiry, next) != counted_band(&inquiry, stack))
+            close_band(&inquiry, &evidence, stack);
+        if (goes_on)
             continue;
         if (judge(&inquiry, &evidence))
             suspects.items[suspects.count++] = evidence.suspect;
@@ -202,6 +219,6 @@ struct suspects find_suspects(const struct record *record) {
     for (uint32_t band = 0; band < inquiry.top; band++)
         suspects.moved += inquiry.bands[band].moved;
     free(order);
-    free(inquiry.net_rises);
+    free(inquiry.functions);
     return suspects;
 }

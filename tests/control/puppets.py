@@ -77,6 +77,8 @@ def fetch(url: str, body: bytes | None = None) -> bytes:
 
 
 class ControlCase(Case):
+    request = b""  # the last that a mock has heard
+
     def puppet(self, options: str = "control=on", *lines: str) -> "subprocess.Popen[str]":
         process = self.start([self.built("puppet")], options)
         assert process.stdout
@@ -122,17 +124,18 @@ class ControlCase(Case):
         return str(re.findall(r"serving (\S+)/metrics", exporter.stderr.readline())[0])
 
     @contextmanager
-    def mock(self, reply: Callable[[socket.socket], None]) -> Iterator[None]:
-        """A socket of this process in the folder, which takes one request."""
+    def mock(self, reply: Callable[[socket.socket], None], requests: int = 1) -> Iterator[None]:
+        """A socket of this process in the folder, which takes so many requests."""
         path = self.folder / f"ebbmalloc-{os.getpid()}-00000000.sock"
         with socket.socket(socket.AF_UNIX) as listener:
             listener.bind(str(path))
             listener.listen()
 
             def serve() -> None:
-                with listener.accept()[0] as client:
-                    client.recv(100)
-                    reply(client)
+                for _ in range(requests):
+                    with listener.accept()[0] as client:
+                        self.request = client.recv(100)
+                        reply(client)
 
             server = threading.Thread(target=serve, daemon=True)
             server.start()

@@ -1,10 +1,15 @@
 """What `leaks` says of servers that leak, and of those that only seem to."""
 
+import json
+import os
 import re
 import signal
+import socket
 import subprocess
+from collections.abc import Callable
 
-from puppets import ControlCase, eventually
+from profiles import encode
+from puppets import ControlCase, answer, eventually
 from subjects import MIB, PATIENCE, main
 
 
@@ -71,6 +76,50 @@ class Leaks(ControlCase):
         self.ctl("set", pid, "profile=on,profile_rate=1")
         eventually(lambda: "remember_session" in self.ctl("top", pid))
         self.assertRegex(self.ctl("top", pid), r"remember_session \(leaking\.c:42 in copy_cookie\)")
+
+
+LOOKS = 32
+# For each stack, from its innermost function out: a size, the sampled blocks and the other ones.
+Heap = dict[str, tuple[int, int, int]]
+
+
+class Verdicts(ControlCase):
+    """A mock plays the process, so that each look sees just what the test says."""
+
+    def named(self, heap_at: Callable[[int], Heap]) -> list[str]:
+        puppet = self.puppet("control=on,profile=on,profile_rate=1")
+        report = self.stats(puppet.pid)
+        heaps = [heap_at(look) for look in range(LOOKS)]
+
+        def play(client: socket.socket) -> None:
+            heap, body = heaps[0], b""
+            if b" stats " in self.request:
+                blocks = [(size, sampled + others) for size, sampled, others in heap.values()]
+                report["live_bytes"] = sum(size * count for size, count in blocks)
+                for entry in report["classes"]:
+                    entry["live_blocks"] = sum(count for size, count in blocks
+                                               if size == entry["block_bytes"])
+                body = json.dumps(report).encode()
+            elif self.request.endswith(b" profile\0"):
+                body = encode([(size, stack.split()) for stack, (size, _, _) in heap.items()],
+                              [sampled for _, sampled, _ in heap.values()])
+                heaps.append(heaps.pop(0))
+            client.sendall(answer(body))
+
+        # Besides two for each look, it asks for the settings, sets them and puts them back.
+        with self.mock(play, 2 * LOOKS + 3):
+            verdict = self.ctl("leaks", "--seconds=1", "--dir=.", os.getpid())
+        return re.findall(r"iB/s  (\w+)", verdict)
+
+    def test_an_array_is_named_although_it_doubles_again_at_the_very_end(self) -> None:
+        self.assertEqual(self.named(lambda look: {
+            "append": (MIB << (look > 10) + (look > 29), 1, 0), "forget": (64, 100 * look, 0),
+            "cache": (2048, 1000 * look, 40000 - 1000 * look)}), ["append", "forget"])
+
+    def test_growth_that_shrinking_cancels_is_none_even_in_a_size_that_leaks(self) -> None:
+        self.assertEqual(self.named(lambda look: {
+            "cache serve": (512, 1000 * look, 0), "cache start": (512, 40000 - 1000 * look, 0),
+            "forget": (512, 900 * look, 0)}), ["forget"])
 
 
 if __name__ == "__main__":

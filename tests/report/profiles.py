@@ -110,15 +110,19 @@ def message(*fields: tuple[int, int | bytes]) -> bytes:
                     else varint(key * 8 + 2) + varint(len(value)) + value for key, value in fields)
 
 
-def encode(samples: Sequence[tuple[int, Sequence[str]]]) -> bytes:
-    """Each sample is one live block: its size, and its functions from the innermost out. Lists
-    are packed and the file is compressed, as pprof does it and the library does not."""
-    strings = ["", *COLUMNS, *sorted({name for _, stack in samples for name in stack})]
+def encode(samples: Sequence[tuple[int, Sequence[str]]], counts: Sequence[int] = ()) -> bytes:
+    """Each sample is a live block's size, and its functions from the innermost out. There is one
+    such block, or as many as `counts` says. Lists are packed and the file is compressed, as pprof
+    does it and the library does not."""
+    strings = ["", *COLUMNS, *sorted({name for _, stack in samples for name in stack}),
+               "size_up_to"]
     fields: list[tuple[int, int | bytes]] = [(12, 512 << 10)]
     fields += [(1, message((1, strings.index(column)))) for column in COLUMNS]
-    for size, stack in samples:
+    for (size, stack), count in zip(samples, counts or [1] * len(samples)):
+        label = message((1, len(strings) - 1), (3, 1 << (size - 1).bit_length()))
         fields.append((2, message((1, b"".join(varint(strings.index(name)) for name in stack)),
-                                  (2, b"".join(map(varint, [1, size, 1, size]))))))
+                                  (2, b"".join(map(varint, [count, count * size] * 2))),
+                                  (3, label))))
     for index in range(1 + len(COLUMNS), len(strings)):
         fields += [(4, message((1, index), (4, message((1, index))))),
                    (5, message((1, index), (2, index)))]
