@@ -10,9 +10,9 @@
 #include "os/system.h"
 #include "report/stats.h"
 
-/* These keep a report short: with small pages, the second is 32 GiB. */
+/* These keep a report short: with small pages, the second is 8 GiB. */
 #define MAX_EXTENTS 16384
-#define MAX_PAGES (8 * MIB)
+#define MAX_PAGES (2 * MIB)
 
 #define PAGES_PER_READ 8192
 #define PAGE_IS_PRESENT ((uint64_t)1 << 63)
