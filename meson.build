@@ -71,7 +71,12 @@ if not meson.is_subproject()
   if override
     subdir('commands/ebb-run')
   endif
-  subdir('commands/ebb-ctl')
+  # Where liburcu had to be built, the system's libraries are for another C library.
+  ebb_ctl = []
+  builds_ctl = get_option('ctl').disable_auto_if(builds_urcu or meson.is_cross_build()).allowed()
+  if builds_ctl
+    subdir('commands/ebb-ctl')
+  endif
   cmocka_dep = dependency('cmocka', required: get_option('tests'))
   if cmocka_dep.found()
     subdir('tests')

@@ -1,10 +1,10 @@
 # shellcheck shell=bash
 # Sourced by the tools that need Debian packages. Everything it prints goes to standard error.
 
-# What it takes to build the libraries and the commands. ebb-ctl export needs libmicrohttpd-dev too,
-# and its source lines libdw-dev.
+# What it takes to build the libraries and the commands.
 # shellcheck disable=SC2034  # read by the scripts that source this one
-build_packages=(gcc libc6-dev liburcu-dev meson ninja-build pkgconf zlib1g-dev)
+build_packages=(gcc libc6-dev liburcu-dev meson ninja-build pkgconf libdw-dev libiberty-dev
+    libjansson-dev libmicrohttpd-dev libprotobuf-c-dev protobuf-c-compiler zlib1g-dev)
 
 # shellcheck disable=SC2034
 musl_packages=(bzip2 linux-libc-dev musl-tools xz-utils)

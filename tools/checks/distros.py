@@ -13,6 +13,7 @@ PACKAGES = [
     "base-files", "bash", "coreutils", "dash", "diffutils", "findutils", "grep", "gzip", "libc-bin",
     "mawk", "mount", "sed", "tar", "util-linux",
     "g++", "gcc", "libc6-dev", "liburcu-dev", "ninja-build", "pkgconf", "libdw-dev", "zlib1g-dev",
+    "libiberty-dev", "libjansson-dev", "libprotobuf-c-dev", "protobuf-c-compiler",
     "cmake", "git", "libcmocka-dev", "libgoogle-perftools-dev", "libjemalloc-dev",
     "libmicrohttpd-dev", "man-db", "php-cli", "php-mbstring", "php-xml", "python3", "redis-server",
     "redis-tools", "sqlite3", "strace", "stress-ng"]
