@@ -10,6 +10,7 @@
 #include <unistd.h>
 
 #include "progress.h"
+#include "release.h"
 
 #define DEFAULT_SETTLING "5,15" /* before and after the ten seconds that jemalloc waits */
 #define LONGEST_SECONDS 1e6
@@ -237,7 +238,7 @@ void read_arguments(int count, char **words, struct plan *plan, struct choices *
         case 'h':
             answer(help);
         case 'V':
-            answer("ebb-compare (ebbmalloc) " EBB_VERSION "\n");
+            answer("ebb-compare (ebbmalloc) " EBB_RELEASE_TEXT "\n");
         default:
             give_up("%s %s; see ebb-compare --help", printable(word),
                     flag == ':' ? "needs a value" : "is not an option");

@@ -24,6 +24,7 @@ from subjects import BUILT, INSTRUMENTED, PATIENCE, Case
 
 CLONE_NEWNET, SIOCSIFFLAGS, IFF_UP = 0x40000000, 0x8914, 1
 PR_SET_PTRACER, ANY_TRACER = 0x59616D61, -1
+RELEASE = os.environ["EBB_TEST_VERSION"].encode() + b" "
 USER, OTHER_USER, NOBODY = 54321, 54322, 65534
 
 
@@ -41,8 +42,6 @@ ISOLATED = isolate()
 AS_ROOT = unittest.skipUnless(os.geteuid() == 0 and "libebbmalloc" in BUILT,
                               "needs root and the shared library")
 UNSANITIZED = unittest.skipIf(INSTRUMENTED, "a sanitizer has threads and descriptors of its own")
-WITH_EXPORT = unittest.skipUnless(os.environ.get("EBB_TEST_EXPORT"), "built without libmicrohttpd")
-WITH_READER = unittest.skipUnless(os.environ.get("EBB_TEST_READER"), "built without zlib")
 
 
 def allow_tracing() -> None:
@@ -67,6 +66,10 @@ def threads_of(pid: int) -> list[str]:
     return sorted(path.read_text().strip() for path in Path(f"/proc/{pid}/task").glob("*/comm"))
 
 
+def answer(body: bytes, status: bytes = b"ok") -> bytes:
+    return RELEASE + b"%s %d mock\0" % (status, len(body)) + body
+
+
 def fetch(url: str, body: bytes | None = None) -> bytes:
     opener = urllib.request.build_opener(urllib.request.ProxyHandler({}))
     with opener.open(url, body, PATIENCE) as response:
@@ -74,6 +77,8 @@ def fetch(url: str, body: bytes | None = None) -> bytes:
 
 
 class ControlCase(Case):
+    request = b""  # the last that a mock has heard
+
     def puppet(self, options: str = "control=on", *lines: str) -> "subprocess.Popen[str]":
         process = self.start([self.built("puppet")], options)
         assert process.stdout
@@ -119,17 +124,18 @@ class ControlCase(Case):
         return str(re.findall(r"serving (\S+)/metrics", exporter.stderr.readline())[0])
 
     @contextmanager
-    def mock(self, reply: Callable[[socket.socket], None]) -> Iterator[None]:
-        """A socket of this process in the folder, which takes one request."""
+    def mock(self, reply: Callable[[socket.socket], None], requests: int = 1) -> Iterator[None]:
+        """A socket of this process in the folder, which takes so many requests."""
         path = self.folder / f"ebbmalloc-{os.getpid()}-00000000.sock"
         with socket.socket(socket.AF_UNIX) as listener:
             listener.bind(str(path))
             listener.listen()
 
             def serve() -> None:
-                with listener.accept()[0] as client:
-                    client.recv(100)
-                    reply(client)
+                for _ in range(requests):
+                    with listener.accept()[0] as client:
+                        self.request = client.recv(100)
+                        reply(client)
 
             server = threading.Thread(target=serve, daemon=True)
             server.start()

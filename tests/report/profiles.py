@@ -62,7 +62,7 @@ def program_frames(stack: list[Frame]) -> list[Frame]:
 class Profile:
     def __init__(self, source: Path | bytes) -> None:
         top = Message(gzip.decompress(source if isinstance(source, bytes) else source.read_bytes()))
-        strings = [blob.decode() for blob in top.blobs[6]]
+        strings = [blob.decode(errors="surrogateescape") for blob in top.blobs[6]]
         assert strings[0] == ""
         assert [strings[kind.number(1)] for kind in top.children(1)] == COLUMNS
         mappings, functions = top.by_id(3), top.by_id(5)
@@ -81,6 +81,14 @@ class Profile:
         self.rate = top.number(12)
         self.samples = [([frames[key] for key in sample.numbers[1]], sample.numbers[2])
                         for sample in top.children(2)]
+        self.labels = [{strings[label.number(1)]: strings[label.number(2)] or label.number(3)
+                        for label in sample.children(3)} for sample in top.children(2)]
+
+    def live_by(self, label: str) -> dict[str | int | None, int]:
+        sums: dict[str | int | None, int] = defaultdict(int)
+        for (_, values), labels in zip(self.samples, self.labels):
+            sums[labels.get(label)] += values[COLUMNS.index("inuse_space")]
+        return dict(sums)
 
     def total(self, column: str, function: str = "") -> int:
         """The sum over the stacks that pass through a function with this in its name."""
@@ -102,15 +110,19 @@ def message(*fields: tuple[int, int | bytes]) -> bytes:
                     else varint(key * 8 + 2) + varint(len(value)) + value for key, value in fields)
 
 
-def encode(samples: Sequence[tuple[int, Sequence[str]]]) -> bytes:
-    """Each sample is one live block: its size, and its functions from the innermost out. Lists
-    are packed and the file is compressed, as pprof does it and the library does not."""
-    strings = ["", *COLUMNS, *sorted({name for _, stack in samples for name in stack})]
+def encode(samples: Sequence[tuple[int, Sequence[str]]], counts: Sequence[int] = ()) -> bytes:
+    """Each sample is a live block's size, and its functions from the innermost out. There is one
+    such block, or as many as `counts` says. Lists are packed and the file is compressed, as pprof
+    does it and the library does not."""
+    strings = ["", *COLUMNS, *sorted({name for _, stack in samples for name in stack}),
+               "size_up_to"]
     fields: list[tuple[int, int | bytes]] = [(12, 512 << 10)]
     fields += [(1, message((1, strings.index(column)))) for column in COLUMNS]
-    for size, stack in samples:
+    for (size, stack), count in zip(samples, counts or [1] * len(samples)):
+        label = message((1, len(strings) - 1), (3, 1 << (size - 1).bit_length()))
         fields.append((2, message((1, b"".join(varint(strings.index(name)) for name in stack)),
-                                  (2, b"".join(map(varint, [1, size, 1, size]))))))
+                                  (2, b"".join(map(varint, [count, count * size] * 2))),
+                                  (3, label))))
     for index in range(1 + len(COLUMNS), len(strings)):
         fields += [(4, message((1, index), (4, message((1, index))))),
                    (5, message((1, index), (2, index)))]
