@@ -119,6 +119,70 @@ EBB_API size_t ebb_stats_print(enum ebb_stats_format format, char *buffer, size_
 /* Writes a report to a file descriptor. Returns false with errno set if that fails. */
 EBB_API bool ebb_stats_write(enum ebb_stats_format format, int fd);
 
+/* Named heaps. Each has its own count and limit, and shares no chunk with another. Any thread may
+ * use any heap, free takes any block, and realloc keeps a block in its heap. NULL is the default
+ * heap. */
+
+typedef struct ebb_heap ebb_heap;
+
+/* The most heaps at a time, and the most bytes in a name. */
+#define EBB_HEAPS_MAX 32000
+#define EBB_HEAP_NAME_MAX 63
+
+/* `options` is NULL, or such as "limit=64M,dump=off". Gives NULL with errno EINVAL for a bad
+ * option, ENAMETOOLONG, or ENOMEM if there are too many heaps or no memory. */
+EBB_API ebb_heap *ebb_heap_create(const char *name, const char *options);
+
+/* The same for a heap that takes its address space from a callback. That returns `size` bytes of
+ * new, private, anonymous and writable mapping with this alignment, or NULL. The heap unmaps them
+ * in time. The callback may allocate, but must not wait for another thread or call anything else
+ * here. */
+typedef void *ebb_map_callback(size_t size, size_t alignment, void *context);
+EBB_API ebb_heap *ebb_heap_create_from(const char *name, const char *options, ebb_map_callback *map,
+                                       void *context);
+
+/* Changes a heap's `limit`, as ebb_configure does for the process. */
+EBB_API bool ebb_heap_configure(ebb_heap *heap, const char *options);
+
+EBB_API const char *ebb_heap_name(const ebb_heap *heap);
+
+/* From now on this thread's malloc and new go to that heap. Returns the one that is left. */
+EBB_API ebb_heap *ebb_heap_enter(ebb_heap *heap);
+
+EBB_API void *ebb_heap_malloc(ebb_heap *heap, size_t size);
+EBB_API void *ebb_heap_calloc(ebb_heap *heap, size_t count, size_t size);
+EBB_API void *ebb_heap_aligned_alloc(ebb_heap *heap, size_t alignment, size_t size);
+
+/* The heap of a live block. */
+EBB_API ebb_heap *ebb_heap_of(const void *block) EBB_ADDRESS_ONLY;
+
+/* Called with no lock held before a heap's `limit` refuses a request of `size`, or with a NULL heap
+ * the process's. It may free memory or raise the limit, and returns whether to try again. It must
+ * not throw, and is not called for its own requests. */
+typedef bool ebb_limit_callback(ebb_heap *heap, size_t size, void *context);
+EBB_API void ebb_heap_on_limit(ebb_heap *heap, ebb_limit_callback *callback, void *context);
+
+struct ebb_heap_stats {
+    uint64_t live_bytes; /* usable bytes of the blocks that the program holds */
+    uint64_t live_blocks;
+    uint64_t cached_bytes; /* free blocks in thread caches */
+    uint64_t held_bytes;   /* all its chunks and runs, which is what its limit counts */
+    uint64_t limit_bytes;  /* 0 for none */
+    uint64_t limit_hits;   /* requests refused because of that */
+};
+
+/* As ebb_stats_get. */
+EBB_API void ebb_heap_stats_get(ebb_heap *heap, struct ebb_heap_stats *stats, size_t size);
+
+/* Gives up the handle. The heap's blocks stay valid, and it ends with the last. */
+EBB_API void ebb_heap_close(ebb_heap *heap);
+
+/* Frees all of a heap's blocks at once; the second also ends it. No other thread may be using the
+ * heap or its blocks. Libraries keep blocks that they allocated in a heap that was entered, so for
+ * such a heap these change nothing and return false with errno EBUSY. */
+EBB_API bool ebb_heap_reset(ebb_heap *heap);
+EBB_API bool ebb_heap_destroy(ebb_heap *heap);
+
 /* Heap profiles. */
 
 /* Starts to sample one allocation in every `rate` bytes on average; 0 means `profile_rate`.

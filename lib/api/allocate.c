@@ -1,302 +1,224 @@
 /* The slow paths of allocation. */
 #include <errno.h>
+#include <string.h>
 
 #include "api/fast.h"
 #include "cache/bins.h"
+#include "cache/guests.h"
 #include "cache/handover.h"
 #include "pages/density.h"
-#include "pages/large.h"
-#include "pages/map.h"
-#include "pages/usage.h"
 #include "process/call.h"
-#include "process/gate.h"
 #include "process/side.h"
 #include "reclaim/reclaim.h"
-#include "report/profile.h"
-#include "report/stats.h"
+#include "reclaim/watch.h"
 
-_Static_assert(sizeof(struct prefix) == SAMPLE_PREFIX_BYTES, "the statistics know the prefix");
-
-/* Before a request is refused, if each trim still finds something. */
-#define MAX_TRIMS 8
-
-static THREAD_LOCAL bool is_in_profiler;
-
-/* Left to itself, the compiler would align it further and pad the scarce static TLS. */
-static THREAD_LOCAL _Alignas(uint64_t) struct {
-    uint64_t gap;    /* bytes until the next sample; 0 before the first is drawn */
-    uint64_t random; /* 0 until seeded */
-} sampler;
-
-static COLD bool draw_gap(size_t size) {
-    /* Relaxed: it only makes the seeds of successive threads differ. */
-    static _Atomic uint64_t threads;
-    if (sampler.random == 0) {
-        uint64_t seed = ebb_secret + atomic_fetch_add_explicit(&threads, 1, memory_order_relaxed);
-        sampler.random = next_random(&seed);
-    }
-    if (sampler.gap == 0)
-        sampler.gap = ebb_profiler_next_gap(&sampler.random);
-    const bool due = sampler.gap <= size;
-    sampler.gap = due ? ebb_profiler_next_gap(&sampler.random) : sampler.gap - size;
-    return due && !is_in_profiler;
-}
-
-static ALWAYS_INLINE bool count_down(size_t size) {
-    if (UNLIKELY(sampler.gap <= size))
-        return draw_gap(size);
-    sampler.gap -= size;
-    return false;
-}
-
-bool ebb_sample_is_due(size_t size) {
-    return UNLIKELY(cache_attention(ebb_thread_cache) & ATTENTION_SAMPLING) && count_down(size);
-}
-
-struct sample *ebb_sample(size_t size, const void *caller) {
-    is_in_profiler = true;
-    struct sample *const sample = ebb_profiler_record(size, caller);
-    is_in_profiler = false;
-    return sample;
-}
-
-/* Other threads go on freeing, and what they free may slip past a trim. */
-static COLD void *attempt_after_trims(void *(*attempt)(struct request *request, void *context),
-                                      struct request *request, void *context) {
-    ebb_limits_claim_room();
-    void *result = request->hit_limit ? attempt(request, context) : NULL;
-    for (size_t trims = 0, returned = 1; !result && returned > 0 && trims < MAX_TRIMS; trims++) {
-        returned = ebb_reclaim_trim(!request->hit_limit);
-        result = attempt(request, context);
-    }
-    ebb_limits_yield_room();
-    return result;
-}
-
-void *ebb_persist(void *(*attempt)(struct request *request, void *context), struct request *request,
-                  void *context, bool is_last_resort) {
-    request->declined = request->hit_limit = false;
-    void *result = attempt(request, context);
-    if (LIKELY(result))
-        return result;
-    if (request->declined)
-        ebb_reclaim_make_room();
-    request->may_grow = true;
-    result = attempt(request, context);
-    if (result || !is_last_resort)
-        return result;
-    if (ebb_limits_may_be_met(request))
-        result = attempt_after_trims(attempt, request, context);
-    if (!result && request->hit_limit)
-        ebb_gauge_add(GAUGE_LIMIT_HITS, 1);
-    return result;
-}
-
-enum intent { FOR_USE, FOR_ZEROS, FOR_GROWTH };
-
-struct order {
-    enum intent intent;
-    struct cache *cache;
+/* One try at an order, inside the gate. */
+struct attempt {
+    struct cache *cache; /* for the order's heap, or NULL */
     uint32_t class;
     size_t moved;
+    struct request request;
 };
 
+struct request ebb_request_for(const struct order *order, const struct cache *own) {
+    struct shard *const shard = ebb_shards[own ? own->home : 0];
+    struct shard *const home = order->heap ? &order->heap->shard : shard;
+    const bool is_pinnable = order->alignment > CACHE_LINE;
+    const size_t size = max_size(order->size, MIN_RUN_BYTES);
+    return (struct request){
+        .pages = home->pages.source.map ? &home->pages : &shard->pages,
+        .size = align_up(size + (is_pinnable ? 0 : PADDING_OF(size + 2 * PAGE_BYTES)), PAGE_BYTES),
+        .alignment = max_size(order->alignment, PAGE_BYTES),
+        .wanted = order->size,
+        .copied = order->copied,
+        .home = home->home,
+        .purpose = is_pinnable ? PURPOSE_PINNABLE : PURPOSE_DENSE,
+        .band = band_of(size, order->wants_zeros || order->copied || is_pinnable)};
+}
+
 static void *attempt_small(struct request *request, void *context) {
-    struct order *const order = context;
-    return ebb_cache_take(order->cache, order->class, request, &order->moved);
+    struct attempt *const attempt = context;
+    return ebb_cache_take(attempt->cache, attempt->class, request, &attempt->moved);
 }
 
 static void *attempt_run(struct request *request, void *context) {
-    (void)context;
-    ebb_pages_seek_evidence(request);
-    if (request->size > longest_run() || request->alignment > MAX_RUN_ALIGNMENT)
-        return ebb_large_take(request);
-    return ebb_spares_take_block(request);
+    return ebb_runs_take(request, ((const struct attempt *)context)->class);
 }
 
-static void *allocate_small(struct order *order, size_t size, size_t alignment) {
-    struct request request = {0};
-    order->class = class_of_aligned(size, alignment);
-    void *const block = ebb_persist(attempt_small, &request, order, true);
-    return block ? hand_out(ebb_secret, block, BIN_OFFSET((size_t)order->class)) : NULL;
+static void *allocate_small(struct attempt *attempt) {
+    attempt->request.copied = 0;
+    void *const block = ebb_persist(attempt_small, &attempt->request, attempt, true);
+    return block ? hand_out(block, attempt->class) : NULL;
 }
 
-static struct run *allocate_run(struct order *order, size_t size, size_t alignment, bool sampled) {
-    const bool zeros = order->intent == FOR_ZEROS;
-    /* A block that is aligned to a page may get a guard page, where no tag could be read. */
-    const bool is_paged = alignment > CACHE_LINE;
-    const uint8_t band = band_of(max_size(size, MIN_RUN_BYTES), zeros || is_paged);
-    struct request request = {.size = is_paged && (size > MIB || alignment > PAGE_BYTES)
-                                          ? align_up(max_size(size, MIN_RUN_BYTES), PAGE_BYTES)
-                                          : ebb_spares_round(size),
-                              .alignment = max_size(alignment, PAGE_BYTES),
-                              .shard = order->cache ? order->cache->home : 0,
-                              .purpose =
-                                  is_paged ? PURPOSE_PINNABLE : (uint8_t)ebb_density_purpose(band),
-                              .band = band,
-                              .for_bin = !sampled && size <= MAX_BINNED_BYTES && !is_paged,
-                              .for_zeros = zeros,
-                              .for_growth = order->intent == FOR_GROWTH};
-    request.slack = request.size - size;
-    struct run *const run = ebb_persist(attempt_run, &request, order, true);
+static struct run *allocate_run(struct attempt *attempt, const struct order *order) {
+    struct request *const request = &attempt->request;
+    if (attempt->class < BINNED_CLASSES)
+        request->size = align_up(ebb_classes[attempt->class].size, PAGE_BYTES);
+    /* Growth in small steps then copies no more than a few times the final size. */
+    else if (order->copied && order->size - order->copied < order->size / 8)
+        request->size += align_down(order->size / 8, PAGE_BYTES);
+    struct run *const run = ebb_persist(attempt_run, request, attempt, true);
     if (!run)
         return NULL;
-    order->moved = run->size;
+    attempt->moved = run->size;
     unpoison(run_block(run), run_usable(run));
-    if (zeros && request.dirty_from < run->offset + size) {
-        unpoison(run->start, run->offset);
-        ebb_pages_clear(run, band, request.dirty_from,
-                        min_size(request.dirty_to, run->offset + size));
-    }
-    if (!zeros && order->cache && run_is_binned(run))
-        bin_of_class(order->cache, map_unit(run->start)->class)->last_was_miss = true;
+    /* free would find the tag of an earlier block. */
+    if (request->dirty_from < request->dirty_to && request->dirty_from == 0 && run_is_binned(run))
+        hand_out(run_block(run), attempt->class);
+    if (order->wants_zeros)
+        ebb_pages_clear(run, request);
+    else if (attempt->cache && run_is_binned(run))
+        attempt->cache->last_was_miss[attempt->class] = true;
     return run;
 }
 
-static COLD void *allocate_sampled(struct order *order, size_t size, size_t alignment,
-                                   const void *caller) {
-    const size_t whole = whole_size(size);
-    if (alignment > sizeof(struct prefix) || whole > MAX_SMALL_BYTES - sizeof(struct prefix)) {
-        struct run *const run = allocate_run(order, whole, alignment, true);
-        if (run)
-            run->sample = ebb_sample(size, caller);
-        return run ? run_block(run) : NULL;
+static COLD void *allocate_sampled(struct attempt *attempt, const struct order *order) {
+    const size_t whole = whole_size(order->size);
+    if (order->alignment <= PREFIX_BYTES && whole <= MAX_SMALL_BYTES - PREFIX_BYTES) {
+        attempt->class = class_of_size(whole + PREFIX_BYTES);
+        void *const start = allocate_small(attempt);
+        return start ? ebb_prefix_add(start, ebb_sample(order)) : NULL;
     }
-    struct prefix *const prefix = allocate_small(order, whole + sizeof *prefix, MIN_ALIGNMENT);
-    if (!prefix)
-        return NULL;
-    *prefix = (struct prefix){ebb_sample(size, caller), ~tag_by_map(prefix)};
-    ebb_stats_count_prefix(true);
-    return prefix + 1;
+    attempt->class = BINNED_CLASSES;
+    attempt->request.size +=
+        whole > MAX_SMALL_BYTES / 2 && order->size <= MAX_SMALL_BYTES ? PAGE_BYTES : 0;
+    struct run *const run = allocate_run(attempt, order);
+    if (run)
+        run->sample = ebb_sample(order);
+    return run ? run_block(run) : NULL;
 }
 
-static COLD void *allocate_beside_fork(size_t size, size_t alignment) {
-    void *const block =
-        ebb_limits_would_allow(size) ? ebb_side_take(whole_size(size), alignment) : NULL;
-    if (!block)
-        errno = ENOMEM;
-    return block;
+/* A block that glibc would unmap, or that may grow in place, has a run of its own size. */
+static ALWAYS_INLINE uint32_t class_of_order(const struct order *order) {
+    const uint32_t class = class_for(order->size, order->alignment);
+    return is_run_class(class) &&
+                   (order->copied || ebb_runs_need_renewal(order->size, order->alignment))
+               ? BINNED_CLASSES
+               : class;
 }
 
-enum sampling { SAMPLE_IF_DUE, SAMPLE_NOW };
+static void *allocate_inside_gate(struct attempt *attempt, const struct order *order,
+                                  bool is_sampled) {
+    struct cache *const own = ebb_call_begin();
+    *attempt = (struct attempt){.cache = own && order->heap ? ebb_guest_for(order->heap) : own,
+                                .class = class_of_order(order),
+                                .request = ebb_request_for(order, own)};
+    if (is_sampled || ebb_sample_is_due(order->size))
+        return allocate_sampled(attempt, order);
+    if (!is_run_class(attempt->class))
+        return allocate_small(attempt);
+    const struct run *const run = allocate_run(attempt, order);
+    return run ? run_block(run) : NULL;
+}
 
-static void *allocate(size_t size, size_t alignment, enum intent intent, enum sampling sampling,
-                      const void *caller) {
-    if (UNLIKELY(size > MAX_BLOCK_BYTES || alignment > MAX_BLOCK_BYTES)) {
-        errno = ENOMEM;
-        return NULL;
-    }
-    void *block = UNLIKELY(ebb_thread_cache == &ebb_no_cache) && alignment == MIN_ALIGNMENT
+static NOINLINE void *allocate_slowly(const struct order *order, bool is_sampled) {
+    const size_t size = order->size;
+    void *block = UNLIKELY(!ebb_own_cache) && !order->heap && order->alignment == MIN_ALIGNMENT
                       ? ebb_first_take(size)
                       : NULL;
-    if (block)
-        return block;
-    gate_pass *const pass = gate_enter();
-    if (UNLIKELY(!pass))
-        return allocate_beside_fork(size, alignment);
-    struct order order = {.intent = intent, .cache = ebb_call_begin()};
-    if (sampling == SAMPLE_NOW || ebb_sample_is_due(size)) {
-        block = allocate_sampled(&order, size, alignment, caller);
-    } else if (size <= MAX_SMALL_BYTES && alignment <= UNIT_BYTES) {
-        block = allocate_small(&order, size, alignment);
-    } else {
-        const struct run *const run = allocate_run(&order, size, alignment, false);
-        block = run ? run_block(run) : NULL;
+    for (bool tries = size <= MAX_BLOCK_BYTES && order->alignment <= MAX_BLOCK_BYTES;
+         !block && tries;) {
+        gate_pass *const pass = gate_enter_for(order->heap);
+        if (UNLIKELY(!pass)) {
+            block = ebb_limits_would_allow(size) ? ebb_side_take(whole_size(size), order->alignment)
+                                                 : NULL;
+            if (block && order->wants_zeros && size <= MAX_SMALL_BYTES + CACHE_LINE)
+                memset(block, 0, size);
+            break;
+        }
+        struct attempt attempt;
+        block = allocate_inside_gate(&attempt, order, is_sampled);
+        const struct limit_callback callback =
+            block ? (struct limit_callback){0} : ebb_limit_callback_for(&attempt.request);
+        ebb_call_end(order->caller, attempt.moved);
+        ebb_gate_leave(pass);
+        tries = !block && ebb_limit_gives_way(callback, &attempt.request, size);
     }
-    ebb_call_end(caller, order.moved);
-    gate_leave(pass);
     if (UNLIKELY(!block))
         errno = ENOMEM;
     return block;
 }
 
-static NOINLINE void *allocate_slowly(size_t size, size_t alignment, const void *caller) {
-    return allocate(size, alignment, FOR_USE, SAMPLE_IF_DUE, caller);
-}
-
-/* Only for sizes above the classes: calloc clears small blocks itself. */
-void *ebb_allocate_zeros(size_t size, const void *caller) {
-    return allocate(size, MIN_ALIGNMENT, FOR_ZEROS, SAMPLE_IF_DUE, caller);
-}
-
-void *ebb_allocate_growing(size_t size, const void *caller) {
-    return allocate(size, MIN_ALIGNMENT, FOR_GROWTH, SAMPLE_IF_DUE, caller);
-}
-
-static void *attend_inside_gate(size_t size, uint32_t class, void *block, size_t alignment,
-                                const void *caller) {
-    struct cache *const cache = ebb_thread_cache;
-    if (cache_attention(cache) & ATTENTION_CLOSED) {
-        if (!ebb_cache_confirm(cache, bin_of_class(cache, class)))
-            return allocate_slowly(size, alignment, caller);
+/* Returns NULL if the pop came too late to count. */
+static void *confirm_inside_gate(struct cache *cache, const struct order *order, uint32_t class,
+                                 void *block) {
+    const uint8_t attention = cache_attention(cache);
+    if (attention & ATTENTION_CLOSED && !ebb_cache_confirm(cache, bin_of_class(cache, class)))
+        return NULL;
+    if (attention & (ATTENTION_CLOSED | ATTENTION_WATCHING)) {
         ebb_call_begin();
-        ebb_call_end(caller, 0);
+        ebb_call_end(order->caller, 0);
     }
-    hand_out(ebb_secret, block, BIN_OFFSET((size_t) class));
-    if (cache_attention(cache) & ATTENTION_WATCHING)
-        ebb_watch(cache, caller);
-    if (!ebb_sample_is_due(size))
-        return block;
-    ebb_free_slowly(block);
-    return allocate(size, alignment, FOR_USE, SAMPLE_NOW, caller);
+    if (attention & ATTENTION_WATCHING)
+        ebb_watch_look(cache);
+    return block;
 }
 
-static NOINLINE void *attend_fully(size_t size, uint32_t class, void *block, size_t alignment,
-                                   const void *caller) {
-    struct cache *const cache = ebb_thread_cache;
+NOINLINE void *ebb_attend_order(const struct order *order, uint32_t class, void *block) {
+    struct cache *const cache = cache_for(ebb_own_cache, order->heap);
     gate_pass *const pass = gate_enter();
-    if (LIKELY(pass)) {
-        block = attend_inside_gate(size, class, block, alignment, caller);
-        gate_leave(pass);
-        return block;
-    }
     /* The watch and the profiler can wait until the fork is over. */
-    return !(cache_attention(cache) & ATTENTION_CLOSED) ||
-                   ebb_cache_settle(cache, bin_of_class(cache, class))
-               ? hand_out(ebb_secret, block, BIN_OFFSET((size_t) class))
-               : allocate_slowly(size, alignment, caller);
-}
-
-static ALWAYS_INLINE void *allocate_paged(struct cache *cache, size_t size, size_t alignment,
-                                          const void *caller) {
-    const uint32_t class = class_of_aligned(size, alignment);
-    void *block = NULL;
-    if (!pop_from(bin_of_class(cache, class), &block))
-        return allocate_slowly(size, alignment, caller);
-    if (UNLIKELY(attention_after_store(cache)))
-        return attend_fully(size, class, block, alignment, caller);
-    return hand_out(ebb_secret, block, BIN_OFFSET((size_t) class));
-}
-
-/* The bins of runs and of page-aligned blocks are looked at here, which keeps their sizes out of
- * the fast path's table. */
-void *ebb_allocate(size_t size, size_t alignment, const void *caller) {
-    struct cache *const cache = ebb_thread_cache;
-    if (alignment >= PAGE_BYTES && alignment <= UNIT_BYTES && size <= MAX_SMALL_BYTES)
-        return allocate_paged(cache, align_up(max_size(size, 1), alignment), alignment, caller);
-    if (size <= MAX_SMALL_BYTES || size > MAX_BINNED_BYTES || alignment >= PAGE_BYTES ||
-        cache == &ebb_no_cache)
-        return allocate_slowly(size, alignment, caller);
-    const uint32_t first = class_of_size(size);
-    for (uint32_t class = first; class < min_size(first + RUN_SIZES_TRIED, BINNED_CLASSES);
-         class ++) {
-        void *block = NULL;
-        if (!pop_from(bin_of_class(cache, class), &block))
-            continue;
-        if (UNLIKELY(attention_after_store(cache)))
-            return attend_fully(size, class, block, alignment, caller);
-        return hand_out(ebb_secret, block, BIN_OFFSET((size_t) class));
-    }
-    return allocate_slowly(size, alignment, caller);
+    if (UNLIKELY(!pass))
+        return !(cache_attention(cache) & ATTENTION_CLOSED) ||
+                       ebb_cache_settle(cache, bin_of_class(cache, class))
+                   ? hand_out(block, class)
+                   : allocate_slowly(order, false);
+    block = confirm_inside_gate(cache, order, class, block);
+    const bool is_sampled = block && ebb_sample_is_due(order->size);
+    if (is_sampled)
+        ebb_cache_put(cache, block, class);
+    ebb_gate_leave(pass);
+    return block && !is_sampled ? hand_out(block, class) : allocate_slowly(order, is_sampled);
 }
 
 /* While the profiler is on, every allocation comes this way. */
 void *ebb_attend(size_t size, void *block, size_t alignment, const void *caller) {
+    struct cache *const own = ebb_own_cache;
     const uint8_t attention = cache_attention(ebb_thread_cache);
     const bool sampling = attention & ATTENTION_SAMPLING;
-    if ((attention & ATTENTION_CLOSED) || (sampling && sampler.gap <= size) ||
-        ((attention & ATTENTION_WATCHING) && !watch_can_wait(ebb_thread_cache)))
-        return attend_fully(size, class_of_size(size), block, alignment, caller);
-    sampler.gap -= sampling ? size : 0;
-    return hand_out(ebb_secret, block, bin_offset_of_size(size));
+    if ((attention & ATTENTION_CLOSED) || (sampling && own->owner.sample_gap <= size) ||
+        ((attention & ATTENTION_WATCHING) && !watch_can_wait(own)))
+        return ebb_attend_order(
+            &(struct order){
+                .heap = ebb_entered, .size = size, .alignment = alignment, .caller = caller},
+            class_of_size(size), block);
+    own->owner.sample_gap -= sampling ? size : 0;
+    return hand_out(block, class_of_size(size));
+}
+
+/* The bins of runs and of aligned blocks are looked at here, which keeps their sizes out of the
+ * fast path's table. */
+static ALWAYS_INLINE void *pop_or_allocate(struct cache *own, const struct order *order) {
+    struct cache *const cache = cache_for(own, order->heap);
+    const uint32_t first = cache ? class_of_order(order) : BINNED_CLASSES;
+    const uint32_t end = !is_run_class(first) ? first + 1
+                         : order->wants_zeros ? 0
+                                              : first + RUN_CLASSES_TRIED;
+    for (uint32_t class = first; class < min_size(end, BINNED_CLASSES); class ++) {
+        void *block = NULL;
+        if (pop_from(bin_of_class(cache, class), &block))
+            return UNLIKELY(attention_after_store(cache)) ? ebb_attend_order(order, class, block)
+                                                          : hand_out(block, class);
+    }
+    return allocate_slowly(order, false);
+}
+
+static ALWAYS_INLINE void *allocate(const struct order *order) {
+    struct cache *const own = ebb_is_busy ? NULL : ebb_own_cache;
+    void *const block = pop_or_allocate(own, order);
+    if (block && order->wants_zeros && !is_run_class(class_for(order->size, order->alignment)))
+        memset(block, 0, order->size);
+    if (block && !ebb_is_busy && UNLIKELY(ebb_own_cache && ebb_own_cache->owner.is_detoured))
+        ebb_detour_allocated(block, !order->wants_zeros);
+    return block;
+}
+
+void *ebb_allocate_order(const struct order *order) {
+    return allocate(order);
+}
+
+void *ebb_allocate(size_t size, size_t alignment, const void *caller) {
+    return allocate(&(struct order){
+        .heap = ebb_entered, .size = size, .alignment = alignment, .caller = caller});
 }

@@ -21,7 +21,11 @@ static ALWAYS_INLINE void *call_calloc(size_t count, size_t size) {
     if (UNLIKELY(__builtin_mul_overflow(count, size, &total)))
         return fail_with(ENOMEM);
     if (UNLIKELY(total > MAX_SMALL_BYTES))
-        return ebb_allocate_zeros(total, CALLER);
+        return ebb_allocate_order(&(struct order){.heap = ebb_entered,
+                                                  .size = total,
+                                                  .alignment = MIN_ALIGNMENT,
+                                                  .caller = CALLER,
+                                                  .wants_zeros = true});
     void *const block = fast_allocate(total, MIN_ALIGNMENT, CALLER);
     return LIKELY(block) ? memset(block, 0, total) : NULL;
 }
@@ -34,12 +38,9 @@ static ALWAYS_INLINE void *call_realloc(void *block, size_t size) {
 /* `alignment` is a power of two. */
 static ALWAYS_INLINE void *allocate_aligned(size_t alignment, size_t size) {
     alignment = max_size(alignment, MIN_ALIGNMENT);
-    const size_t rounded = align_up(max_size(size, 1), alignment);
-    if (UNLIKELY(size > MAX_SMALL_BYTES))
-        return ebb_allocate(size, alignment_for(size, alignment), CALLER);
-    if (UNLIKELY(alignment_for(rounded, alignment) >= PAGE_BYTES))
-        return ebb_allocate(size, max_size(alignment, PAGE_BYTES), CALLER);
-    return fast_allocate(rounded, alignment, CALLER);
+    if (UNLIKELY(size > MAX_SMALL_BYTES || !is_staggerable(size, alignment)))
+        return ebb_allocate(size, alignment, CALLER);
+    return fast_allocate(align_up(max_size(size, 1), alignment), alignment, CALLER);
 }
 
 static ALWAYS_INLINE void *call_aligned_alloc(size_t alignment, size_t size) {
@@ -74,10 +75,11 @@ static ALWAYS_INLINE void *call_pvalloc(size_t size) {
 }
 
 static ALWAYS_INLINE size_t call_usable_size(const void *block) {
-    const struct unit *const unit = unit_of_small(block);
-    if (LIKELY(unit))
-        return ebb_classes[unit->class].size;
-    return block ? ebb_identify(block, "size of a freed block").usable : 0;
+    const struct unit *const unit = map_unit(block);
+    const size_t offset = LIKELY(unit) ? unit_bin(unit) : 0;
+    if (LIKELY(is_plain_block(unit, offset, block)))
+        return ebb_classes[class_of_bin(offset)].size;
+    return block ? ebb_identify(block, "size of a freed block", false).usable : 0;
 }
 
 #endif

@@ -16,6 +16,7 @@
 #include "process/misuse.h"
 #include "process/start.h"
 #include "reclaim/reclaim.h"
+#include "reclaim/reclaimer.h"
 #include "report/profile.h"
 #include "report/render.h"
 #include "report/stats.h"
@@ -24,18 +25,18 @@
 
 bool ebb_owns(const void *address) {
     return ebb_is_plainly_ours(address) || ebb_regions_contain(address) ||
-           ebb_large_locate(address) != PLACE_FOREIGN;
+           ebb_large_contains(address);
 }
 
 /* For calls that need no cache. */
 static void begin(void) {
     ebb_start();
-    ebb_reclaim_read_clock();
+    ebb_clock_advance();
 }
 
 size_t ebb_trim(void) {
     begin();
-    const size_t returned = ebb_reclaim_trim(false);
+    const size_t returned = ebb_is_busy ? 0 : ebb_reclaim_trim(false);
     report_late_misuse();
     return returned;
 }
@@ -43,21 +44,22 @@ size_t ebb_trim(void) {
 void *ebb_defrag(void *block) {
     if (!block)
         return NULL;
-    const struct identity identity = ebb_identify(block, "defrag of a freed block");
-    if (identity.run || identity.start != block)
+    const struct identity identity = ebb_identify(block, "defrag of a freed block", true);
+    gate_pass *const pass = identity.run || identity.start != block ? NULL : gate_enter();
+    if (!pass)
         return block;
-    const uint32_t class = map_unit(block)->class;
-    struct cache *const cache = ebb_call_begin();
+    struct cache *const cache = cache_for(ebb_call_begin(), heap_at(identity.home));
     /* Cached blocks would make their chunks look fuller than they are. */
     if (cache)
-        ebb_cache_flush_class(cache, class);
-    void *const moved = ebb_central_find_denser(block);
+        ebb_cache_flush_class(cache, identity.class);
+    void *const moved = ebb_central_find_denser(block, identity.class);
     if (moved) {
-        memcpy(hand_out(ebb_secret, moved, BIN_OFFSET((size_t) class)), block, identity.usable);
-        mark_free(block, tag_by_map(block), identity.usable);
-        ebb_central_dissolve(class, &(void *){block}, 1);
+        memcpy(hand_out(moved, identity.class), block, identity.usable);
+        mark_free(block, tag_of(ebb_secret, block), identity.class);
+        ebb_central_dissolve(identity.class, &(void *){block}, 1);
     }
     ebb_call_end(NULL, moved ? identity.usable : 0);
+    ebb_gate_leave(pass);
     return moved ? moved : block;
 }
 
@@ -66,7 +68,11 @@ bool ebb_configure(const char *options) {
     bool good = !options || ebb_apply_options(options);
     good = ebb_control_apply_options() && good;
     ebb_reclaimer_consider();
-    ebb_call_end(CALLER, 0);
+    gate_pass *const pass = gate_enter();
+    if (pass) {
+        ebb_call_end(CALLER, 0);
+        ebb_gate_leave(pass);
+    }
     return good;
 }
 
@@ -77,16 +83,19 @@ __attribute__((constructor(101))) static void open_control(void) {
 
 bool ebb_check(void) {
     begin();
+    const struct pause pause = busy_begin();
     ebb_passes_lock();
     ebb_reclaim_lock();
-    for (uint32_t shard = 0; shard < shard_count(); shard++)
-        ebb_central_drain_queues(shard, &(struct sweep){0});
+    ebb_central_drain_queues();
+    ebb_heaps_lock();
     ebb_registry_lock();
     bool sound = ebb_central_check() && ebb_large_check();
     ebb_registry_unlock();
+    ebb_heaps_unlock();
     sound = sound && ebb_caches_check();
     ebb_reclaim_unlock();
     ebb_passes_unlock();
+    busy_end(pause);
     report_late_misuse();
     return sound;
 }
@@ -102,6 +111,12 @@ static void copy_out(void *theirs, size_t their_size, const void *ours, size_t o
 void ebb_stats_get(struct ebb_stats *stats, size_t size) {
     begin();
     const struct ebb_stats ours = ebb_stats_gather();
+    copy_out(stats, size, &ours, sizeof ours);
+}
+
+void ebb_heap_stats_get(ebb_heap *heap, struct ebb_heap_stats *stats, size_t size) {
+    begin();
+    const struct ebb_heap_stats ours = ebb_stats_gather_heap(heap);
     copy_out(stats, size, &ours, sizeof ours);
 }
 

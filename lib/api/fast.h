@@ -41,7 +41,7 @@ static ALWAYS_INLINE void *pop_or_call(size_t size, size_t alignment, const void
         return allocate(size, alignment, caller ? caller : CALLER);
     if (UNLIKELY(attention_after_store(cache)))
         return attend(size, block, alignment, caller ? caller : CALLER);
-    return hand_out(cache->secret, block, bin);
+    return hand_out(block, class_of_bin(bin));
 }
 
 static ALWAYS_INLINE void *fast_allocate(size_t size, size_t alignment, const void *caller) {
@@ -52,54 +52,53 @@ static ALWAYS_INLINE void *fast_malloc(size_t size) {
     return fast_allocate(size, MIN_ALIGNMENT, NULL);
 }
 
-/* The unit of the small block that starts at this address, or NULL for anything else. */
-static ALWAYS_INLINE const struct unit *unit_of_small(const void *block) {
-    const struct unit *const unit = map_unit(block);
-    return LIKELY(unit && unit_bin(unit) && !is_run_class(unit->class) &&
-                  unit_starts_block(unit, ebb_classes[unit->class].reciprocal, block))
-               ? unit
-               : NULL;
+static ALWAYS_INLINE bool is_of_other_heap(const struct cache *cache, const struct unit *unit) {
+    return (unit_home(unit) ^ cache->home) & cache->heap_mask;
 }
 
-/* Whether the pointer starts a small block or a binned run that bears no tag. `offset` is that of
- * the unit's bin. */
-static ALWAYS_INLINE bool is_plainly_live(struct cache *cache, const struct unit *unit,
-                                          size_t offset, const void *block) {
-    return unit_starts_block(unit, bin_at(cache, offset)[1].reciprocal, block) &&
-           !has_tag(block, tag_of(cache->secret, block, offset));
-}
+/* What a push does about the block's tag. */
+enum tags { TAGS_CHECKED, TAGS_WRITTEN, TAGS_OFF };
 
-/* For a pointer that starts a block. Its tag is only written, because reading it would wait for a
- * block that has left the processor's cache. */
+/* For a pointer that starts a block. `offset` is that of its bin. */
 static ALWAYS_INLINE void push(struct cache *cache, const struct unit *unit, size_t offset,
-                               void *block, bool tags) {
-    const uint64_t tag = tag_of(cache->secret, block, offset);
+                               void *block, enum tags tags) {
+    const uint64_t tag = tag_of(cache->secret, block);
     struct bin *bin = bin_at(cache, offset);
-    /* A branch, since the next malloc may wait for this bin's address. */
-    if (UNLIKELY(unit_home(unit) != cache->home) && !bin->takes_foreign)
+    /* A branch, since the next malloc may wait for this bin's address; and only one, which is as
+     * predictable where a bin takes blocks from all homes. */
+    if (UNLIKELY(differs_under_mask(unit, cache, bin))) {
+        if (UNLIKELY(is_of_other_heap(cache, unit))) {
+            ebb_free_refused(block, unit);
+            return;
+        }
         bin = settled(bin + 1);
+    }
     void **const top = bin_top(bin);
-    if (UNLIKELY(top == bin->ceiling) || UNLIKELY(slot_holds(top - 1, block))) {
-        ebb_free_unpushed(block);
+    if (tags == TAGS_CHECKED && UNLIKELY(has_tag(block, tag))) {
+        ebb_free_slowly(block);
         return;
     }
-    if (tags)
-        mark_free(block, tag, ebb_classes[unit->class].size);
+    if (UNLIKELY(top == bin->ceiling)) {
+        ebb_free_unpushed(block, cache, bin);
+        return;
+    }
+    if (tags != TAGS_OFF)
+        mark_free(block, tag, class_of_bin(offset));
     else
-        poison(block, ebb_classes[unit->class].size);
+        poison(block, ebb_classes[class_of_bin(offset)].size);
     slot_store(top, block);
     shake();
     bin_set_top(bin, top + 1);
     shake();
     if (UNLIKELY(closed_after_store(cache)))
-        ebb_free_attend(block, bin);
+        ebb_free_attend(block, cache, bin);
 }
 
 /* For any pointer that has a unit. */
 static ALWAYS_INLINE void free_in_unit(struct cache *cache, const struct unit *unit, void *block) {
     const size_t offset = unit_bin(unit);
     if (LIKELY(unit_starts_block(unit, bin_at(cache, offset)->reciprocal, block)))
-        push(cache, unit, offset, block, true);
+        push(cache, unit, offset, block, TAGS_CHECKED);
     else
         ebb_free_refused(block, unit);
 }

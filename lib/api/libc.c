@@ -82,7 +82,7 @@ EBB_API struct mallinfo2 mallinfo2(void) {
     struct ebb_stats stats;
     ebb_stats_get(&stats, sizeof stats);
     const struct large_totals large = ebb_large_totals();
-    const size_t in_large = min_size(large.live, stats.live_bytes);
+    const size_t in_large = min_size(large.bytes, stats.live_bytes);
     const size_t free_bytes = stats.cached_bytes + stats.free_resident_bytes;
     return (struct mallinfo2){.arena = stats.live_bytes - in_large + free_bytes,
                               .ordblks = stats.free_runs,
@@ -91,7 +91,7 @@ EBB_API struct mallinfo2 mallinfo2(void) {
                               .fsmblks = stats.cached_bytes,
                               .uordblks = stats.live_bytes - in_large,
                               .fordblks = free_bytes,
-                              .keepcost = ebb_pages_totals().idle + large.cached};
+                              .keepcost = ebb_pages_idle_bytes()};
 }
 
 static int saturate(size_t value) {
@@ -134,7 +134,7 @@ EBB_API int malloc_info(int options, FILE *stream) {
     return written ? 0 : -1;
 }
 
-/* Four settings have a counterpart here. glibc accepts any other, known to it or not. */
+/* Five settings have a counterpart here. glibc accepts any other, known to it or not. */
 EBB_API int mallopt(int parameter, int value) {
     char setting[32];
     struct text text = text_to_buffer(setting, sizeof setting);
@@ -144,6 +144,8 @@ EBB_API int mallopt(int parameter, int value) {
         ebb_text_format(&text, "decay=off");
     else if ((parameter == M_TRIM_THRESHOLD || parameter == M_TOP_PAD) && value >= 0)
         ebb_retention_wish(parameter == M_TOP_PAD ? WISH_PAD : WISH_THRESHOLD, (size_t)value);
+    else if (parameter == M_MMAP_THRESHOLD && value >= 0 && (size_t)value <= MAX_RUN_BYTES)
+        ebb_runs_fix_threshold((size_t)value);
     else if (parameter == M_MMAP_MAX)
         set_count(&ebb_usage.longest_run,
                   value == 0 ? MAX_REGION_BYTES - MAX_RUN_ALIGNMENT : MAX_RUN_BYTES);

@@ -33,12 +33,16 @@ static ALWAYS_INLINE bool closed_after_store(const struct cache *cache) {
     return closed;
 }
 
-/* The same relaxed loads as slot_load's and is_in_window's, which compilers never fold into a
+/* The same relaxed loads as unit_home's and is_in_window's, which compilers never fold into a
  * comparison. */
-static ALWAYS_INLINE bool slot_holds(void **slot, const void *block) {
-    bool same = false;
-    __asm__ volatile("cmpq %2, %1" : "=@cce"(same) : "m"(*slot), "r"(block));
-    return same;
+static ALWAYS_INLINE bool differs_under_mask(const struct unit *unit, const struct cache *cache,
+                                             const struct bin *bin) {
+    uint32_t scratch = 0;
+    bool differs = false;
+    __asm__ volatile("movzwl %2, %1; xorw %3, %w1; testw %w1, %4"
+                     : "=@ccne"(differs), "=&r"(scratch)
+                     : "m"(unit->home), "m"(cache->home), "m"(bin->home_mask));
+    return differs;
 }
 
 static ALWAYS_INLINE bool window_covers(const void *address) {
@@ -65,8 +69,9 @@ static ALWAYS_INLINE bool closed_after_store(const struct cache *cache) {
     return (cache_attention(cache) & ATTENTION_CLOSED) != 0;
 }
 
-static ALWAYS_INLINE bool slot_holds(void **slot, const void *block) {
-    return slot_load(slot) == block;
+static ALWAYS_INLINE bool differs_under_mask(const struct unit *unit, const struct cache *cache,
+                                             const struct bin *bin) {
+    return (unit_home(unit) ^ cache->home) & bin->home_mask;
 }
 
 static ALWAYS_INLINE bool window_covers(const void *address) {

@@ -1,19 +1,19 @@
 /* realloc. */
 #include <errno.h>
+#include <string.h>
 
 #include "api/fast.h"
 #include "pages/density.h"
-#include "pages/large.h"
 #include "process/call.h"
-#include "process/gate.h"
 #include "report/profile.h"
 
 /* A large block that shrinks below this moves into a region. */
 #define MIN_MAPPING_BYTES MIB
+/* Up to this size a block that grows is moved from bin to bin. */
+#define MAX_HOPPING_BYTES (256 * KIB)
 
 static void *attempt_resize(struct request *request, void *context) {
-    struct run *const run = context;
-    return (run->region ? ebb_pages_resize : ebb_large_resize)(run, request) ? run : NULL;
+    return ebb_runs_resize(context, request) ? context : NULL;
 }
 
 /* A block may be an eighth larger than what is asked of it, as a new one might be. */
@@ -22,99 +22,100 @@ static ALWAYS_INLINE bool still_suits(size_t usable, size_t size) {
            (whole_size(size) < usable && size + size / 8 + MIN_ALIGNMENT > usable);
 }
 
-/* Resizes a run without copying, if that suits the new size and can be done. One that grows gets up
- * to an eighth more, so that growth in small steps is mostly free. */
-static bool resize_run(struct run *run, size_t size, const void *caller) {
+/* Resizes a run without copying, if that can be done. One that grows gets up to an eighth more, so
+ * that growth in small steps is mostly free. */
+static bool resize_run(struct run *run, const struct order *order) {
     const size_t old_size = run->size;
-    if (run->region ? size <= MAX_SMALL_BYTES || size > longest_run()
-                    : size < MIN_MAPPING_BYTES || size > MAX_BLOCK_BYTES)
-        return false;
-    const size_t exact = align_up(size, PAGE_BYTES) + run_padding(run);
-    if (exact == old_size)
-        return true;
-    const uint8_t band = band_of(size, run->purpose == PURPOSE_PINNABLE);
-    /* A mapping stays a multiple of a huge page, and takes less: its padding may add a step. */
-    const size_t step = (size_t)1 << step_shift(size);
-    const size_t ample = run->region
-                             ? align_up(size, step) + run_padding(run)
-                             : align_up(exact, max_size(step / 2, min_size(step, HUGE_BYTES)));
-    struct request request = {.size = exact > old_size ? ample : exact,
-                              .alignment = PAGE_BYTES,
-                              .shard = run->owner,
-                              .purpose = run->purpose == PURPOSE_PINNABLE
-                                             ? PURPOSE_PINNABLE
-                                             : (uint8_t)ebb_density_purpose(band),
-                              .band = band};
-    request.slack = request.size - run->offset - size;
-    ebb_call_begin();
-    ebb_spares_unbin_run(run);
+    const size_t exact = align_up(order->size + run->padding, PAGE_BYTES);
+    struct request request = ebb_request_for(order, ebb_call_begin());
+    request.size = exact > old_size
+                       ? align_up(order->size, (size_t)1 << step_shift(order->size)) + PAGE_BYTES
+                       : exact;
+    request.size =
+        run->region ? min_size(request.size, max_size(exact, longest_run())) : request.size;
+    request.purpose = run->purpose;
+    request.band = band_of(order->size, true);
     bool done = ebb_persist(attempt_resize, &request, run, false);
     /* A copy would need room for both blocks, so a large one is worth every effort. */
-    if (!done && (!run->region || request.hit_limit)) {
+    if (!done && (!run->region || request.refusal != REFUSED_BY_KERNEL)) {
         request.size = exact;
-        request.slack = exact - run->offset - size;
         done = ebb_persist(attempt_resize, &request, run, true);
     }
     unpoison(run->start, run->size);
-    ebb_call_end(exact > old_size ? caller : NULL,
+    /* To the profiler the old block is freed, and a new one allocated. */
+    if (done && run->size != old_size) {
+        if (run->sample)
+            ebb_profiler_forget(run->sample);
+        run->sample = ebb_sample_is_due(order->size) ? ebb_sample(order) : NULL;
+    }
+    ebb_call_end(exact > old_size ? order->caller : NULL,
                  max_size(run->size, old_size) - min_size(run->size, old_size));
     return done;
 }
 
-/* To the profiler, a block that is resized where it stands is freed and allocated anew. */
-static void resample(struct run *run, size_t size, const void *caller) {
-    if (run->sample)
-        ebb_profiler_forget(run->sample);
-    run->sample = ebb_sample_is_due(size) ? ebb_sample(size, caller) : NULL;
-}
-
-static bool resize_in_place(struct run *run, size_t size, const void *caller) {
-    const size_t old_size = run->size;
-    if (still_suits(run_usable(run), size))
+static bool resize_in_place(struct run *run, const struct order *order) {
+    const size_t size = order->size, usable = run_usable(run);
+    if (still_suits(usable, size))
         return true;
-    gate_pass *const pass = gate_enter();
+    if (run->region ? size <= MAX_SMALL_BYTES || size + run->padding > longest_run()
+                    : size < MIN_MAPPING_BYTES || size > MAX_BLOCK_BYTES)
+        return false;
+    gate_pass *const pass = gate_enter_for(order->heap);
     if (UNLIKELY(!pass))
         return false;
-    const bool done = resize_run(run, size, caller);
-    if (done && run->size != old_size)
-        resample(run, size, caller);
-    gate_leave(pass);
+    const bool done = resize_run(run, order);
+    ebb_gate_leave(pass);
+    if (done && ebb_own_cache && UNLIKELY(ebb_own_cache->owner.is_detoured)) {
+        ebb_detour_freed(run_block(run), usable, false);
+        ebb_detour_allocated(run_block(run), false);
+    }
     return done;
 }
 
 /* If a pop for the new size has called for attention, `popped` points to what it gave. */
-static NOINLINE void *move(void *block, size_t usable, size_t size, void *const *popped,
-                           const void *caller) {
+static NOINLINE void *move(void *block, size_t usable, const struct order *order,
+                           void *const *popped) {
     const int saved_errno = errno;
-    void *const moved = popped ? ebb_attend(size, *popped, MIN_ALIGNMENT, caller)
-                        : size > max_size(usable, MAX_BINNED_BYTES)
-                            ? ebb_allocate_growing(size, caller)
-                            : fast_allocate(size, MIN_ALIGNMENT, caller);
-    if (UNLIKELY(!moved) && size <= usable)
+    void *const moved = popped ? ebb_attend(order->size, *popped, MIN_ALIGNMENT, order->caller)
+                               : ebb_allocate_order(order);
+    if (UNLIKELY(!moved) && order->size <= usable)
         errno = saved_errno;
     if (UNLIKELY(!moved))
-        return size <= usable ? block : NULL;
-    memcpy(moved, block, min_size(usable, size));
+        return order->size <= usable ? block : NULL;
+    memcpy(moved, block, min_size(usable, order->size));
+    if (usable > MAX_SMALL_BYTES && map_run(block))
+        map_run(block)->was_outgrown = true;
     fast_free(block);
     return moved;
 }
 
 static NOINLINE void *resize_any(void *block, size_t size, const void *caller) {
-    const struct identity identity = ebb_identify(block, "realloc of a freed block");
+    const struct identity identity = ebb_identify(block, "realloc of a freed block", true);
     if (size == 0) {
         ebb_free_slowly(block);
         return NULL;
     }
-    const bool has_prefix = identity.start && identity.start != block;
+    struct order order = {
+        .heap = heap_at(identity.home), .size = size, .alignment = MIN_ALIGNMENT, .caller = caller};
     /* A sampled block is of the next class up. It stays whenever another would, or profiles would
      * miss its kind. */
-    const size_t nominal =
-        has_prefix ? ebb_classes[map_unit(block)->class - 1].size : identity.usable;
-    if (!identity.run && still_suits(nominal, size))
+    const bool has_prefix = identity.start && identity.start != block;
+    if (!identity.run &&
+        still_suits(has_prefix ? ebb_classes[identity.class - 1].size : identity.usable, size))
         return block;
-    return identity.run && resize_in_place(identity.run, size, caller)
-               ? run_block(identity.run)
-               : move(block, identity.usable, size, NULL, caller);
+    if (identity.run && resize_in_place(identity.run, &order))
+        return run_block(identity.run);
+    order.copied = size > max_size(identity.usable, MAX_HOPPING_BYTES) ? identity.usable : 0;
+    return move(block, identity.usable, &order, NULL);
+}
+
+static NOINLINE void *move_small(void *block, size_t usable, size_t size, void *const *popped,
+                                 const void *caller) {
+    return move(
+        block, usable,
+        &(struct order){
+            .heap = ebb_entered, .size = size, .alignment = MIN_ALIGNMENT, .caller = caller},
+        popped);
 }
 
 /* From one small size to another, the block is looked up and checked only once. */
@@ -124,20 +125,21 @@ void *ebb_resize(void *block, size_t size, const void *caller) {
     if (UNLIKELY(!unit || size - 1 >= MAX_SMALL_BYTES))
         return resize_any(block, size, caller);
     const size_t offset = unit_bin(unit);
-    if (UNLIKELY(!offset || is_run_class(unit->class) ||
-                 !is_plainly_live(cache, unit, offset, block)))
+    if (UNLIKELY(offset >= BIN_OFFSET(CLASSES) ||
+                 !unit_starts_block(unit, bin_at(cache, offset)->reciprocal, block) ||
+                 is_of_other_heap(cache, unit) || has_tag(block, tag_of(cache->secret, block))))
         return resize_any(block, size, caller);
-    const size_t usable = ebb_classes[unit->class].size;
+    const size_t usable = ebb_classes[class_of_bin(offset)].size;
     if (still_suits(usable, size))
         return block;
     void *moved = NULL;
     if (UNLIKELY(!pop_from(bin_at(cache, bin_offset_of_size(size)), &moved)))
-        return move(block, usable, size, NULL, caller);
+        return move_small(block, usable, size, NULL, caller);
     tally(COUNT_OPERATION);
     if (UNLIKELY(attention_after_store(cache)))
-        return move(block, usable, size, &(void *){moved}, caller);
-    memcpy(hand_out(cache->secret, moved, bin_offset_of_size(size)), block, min_size(usable, size));
+        return move_small(block, usable, size, &(void *){moved}, caller);
+    memcpy(hand_out(moved, class_of_size(size)), block, min_size(usable, size));
     tally(COUNT_OPERATION);
-    push(cache, unit, offset, block, true);
+    push(cache, unit, offset, block, TAGS_WRITTEN);
     return moved;
 }

@@ -11,81 +11,113 @@
 /* No mapping can be larger, and below it no size overflows when it is rounded or aligned. */
 #define MAX_BLOCK_BYTES ((size_t)1 << (ADDRESS_BITS - 1))
 
-/* allocate.c. On failure these give NULL and set errno. */
+/* allocate.c. On failure these give NULL and set errno. `alignment` is a power of two, 16 at least.
+ */
 
-/* `alignment` is a power of two, 16 at least. Below a page, it divides a small size. */
+/* From the heap that the thread has entered. */
 typedef void *slow_allocator(size_t size, size_t alignment, const void *caller);
 slow_allocator ebb_allocate;
-void *ebb_allocate_zeros(size_t size, const void *caller);
-void *ebb_allocate_growing(size_t size, const void *caller);
 
-/* Deals with the attention flags after a pop, and returns that block or another. */
+struct order {
+    struct ebb_heap *heap;
+    size_t size, alignment;
+    const void *caller;
+    bool wants_zeros;
+    size_t copied; /* by realloc, into a block that may well grow again */
+};
+
+void *ebb_allocate_order(const struct order *order);
+
+/* Deals with the attention flags after a pop from ebb_thread_cache, and returns that block or
+ * another. */
 typedef void *slow_attendant(size_t size, void *block, size_t alignment, const void *caller);
 slow_attendant ebb_attend;
+
+/* The same for a pop from any of the thread's caches. */
+void *ebb_attend_order(const struct order *order, uint32_t class, void *block);
+
+/* A request for a run, on behalf of a thread with this cache or none. */
+struct request ebb_request_for(const struct order *order, const struct cache *own);
+
+/* persist.c */
+
+typedef void *attempt_function(struct request *request, void *context);
+
+/* Calls `attempt` until it succeeds, reclaiming more before each further try. */
+void *ebb_persist(attempt_function *attempt, struct request *request, void *context,
+                  bool is_last_resort);
+
+/* For a request that has failed inside the gate. If a limit was the reason, returns its callback.
+ */
+struct limit_callback ebb_limit_callback_for(const struct request *request);
+
+/* Outside the gate: whether that wants another try. If not, the refusal is counted. */
+bool ebb_limit_gives_way(struct limit_callback callback, const struct request *request,
+                         size_t size);
+
+/* samples.c */
 
 /* Whether the profiler wants a sample of an allocation of this size. */
 bool ebb_sample_is_due(size_t size);
 
 /* Records a sample; NULL if that fails. */
-struct sample *ebb_sample(size_t size, const void *caller);
+struct sample *ebb_sample(const struct order *order);
 
-/* Calls `attempt` until it succeeds, reclaiming more before each further try. */
-void *ebb_persist(void *(*attempt)(struct request *request, void *context), struct request *request,
-                  void *context, bool is_last_resort);
+/* A sampled small block is handed out after a prefix, so that its free leaves the fast path. The
+ * first of these writes one and returns the block. The second tells whether a block that is in use
+ * has one, and the third ends its sample. */
+#define PREFIX_BYTES MIN_ALIGNMENT
+void *ebb_prefix_add(void *start, struct sample *sample);
+bool ebb_prefix_is_at(const void *start);
+void ebb_prefix_remove(void *start);
+
+/* Ends the samples of a heap's blocks, which are about to be freed all at once. */
+void ebb_samples_forget_heap(struct ebb_heap *heap);
+
+/* detour.c: for a thread whose calls all take the slow path. */
+
+void ebb_detour_allocated(void *block, bool may_fill);
+void ebb_detour_freed(void *block, size_t size, bool may_fill);
 
 /* free.c */
 
 /* For any pointer but NULL. */
 void ebb_free_slowly(void *block);
 
-/* For a pointer that has failed the fast path's checks, as all do with other than the default tags.
- */
+/* For a pointer that has failed the fast path's checks, or is of another heap than its cache. */
 void ebb_free_refused(void *block, const struct unit *unit);
-
 void ebb_free_outside_window(void *block);
 
-/* For a block whose bin is full, or has it on top already. */
-void ebb_free_unpushed(void *block);
-
-void ebb_free_attend(void *block, struct bin *bin);
+/* For a block whose bin is full, and one that has been pushed into a closed cache. */
+void ebb_free_unpushed(void *block, struct cache *cache, const struct bin *bin);
+void ebb_free_attend(void *block, struct cache *cache, struct bin *bin);
 
 /* resize.c: realloc, for a block that is not NULL. */
-
 void *ebb_resize(void *block, size_t size, const void *caller);
 
 /* identify.c */
 
-/* A sampled small block is handed out after this prefix, so that its free leaves the fast path. */
-struct prefix {
-    struct sample *sample;
-    uint64_t seal; /* the complement of the block's tag */
-};
-
 /* A live block. */
 struct identity {
-    char *start;     /* the prefix if it has one; NULL if from side.h */
-    size_t usable;   /* bytes from the program's pointer on */
+    char *start;    /* the prefix if it has one; NULL if from side.h */
+    size_t usable;  /* bytes from the program's pointer on */
+    uint32_t class; /* BINNED_CLASSES unless a bin can take it */
+    uint16_t home;
     struct run *run; /* NULL for a small block */
 };
 
 /* Identifies a pointer, or reports the misuse and aborts. `if_freed` names the fault of passing a
- * block that has been freed. */
-struct identity ebb_identify(const void *block, const char *if_freed);
+ * block that has been freed. Unless `may_read`, the block is not touched: it may begin with a guard
+ * page. */
+struct identity ebb_identify(const void *block, const char *if_freed, bool may_read);
 
-/* True for any block that malloc can give while a fork holds the locks, and for no address outside
- * the heap. It takes no lock. */
+/* True for any block, and for no address outside the heap. It takes no lock. */
 bool ebb_is_plainly_ours(const void *address);
 
-/* Reports a block that has lost its tag, unless tags have lapsed. Returns it then. */
-void *ebb_accept_untagged(void *block);
-
-/* Makes a block live that has left the bin at this offset. */
-static ALWAYS_INLINE void *hand_out(uint64_t secret, void *block, size_t bin) {
-    unpoison(block, ebb_classes[bin / CACHE_LINE - 1].size);
-    if (UNLIKELY(!has_tag(block, tag_of(secret, block, bin))))
-        return ebb_accept_untagged(block);
-    set_tag(block, 0);
-    return block;
+/* Whether the pointer starts a small block or a binned run in a unit that is open. */
+static ALWAYS_INLINE bool is_plain_block(const struct unit *unit, size_t offset,
+                                         const void *block) {
+    return offset && unit_starts_block(unit, ebb_classes[class_of_bin(offset)].reciprocal, block);
 }
 
 #endif

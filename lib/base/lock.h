@@ -14,19 +14,18 @@
 enum rank {
     RANK_ZONE,     /* libebbzone's, which holds no other */
     RANK_OPTIONS,  /* start-up and changes of settings */
-    RANK_PROFILE,  /* the profiler's tables */
     RANK_ROOM,     /* one request at a time has the room that a trim makes */
-    RANK_PASS,     /* the turn to do a slice of a pass */
+    RANK_PASS,     /* one tick or trim at a time */
     RANK_RECLAIM,  /* one walk over the thread caches at a time */
+    RANK_HEAPS,    /* the table of named heaps */
     RANK_REGISTRY, /* the list of thread caches */
+    RANK_HEAP,     /* one named heap's caches and settings */
+    RANK_PROFILE,  /* the profiler's tables */
     RANK_CACHE,    /* one thread cache */
-    RANK_SWEEP,    /* one sweep of a shard at a time */
-    RANK_CLASS,    /* one size class of one shard */
-    RANK_SHARD,    /* one shard's spare runs */
-    RANK_LARGE,    /* large blocks and their cache */
+    RANK_CLASS,    /* one size class of one shard, or all of a named heap */
+    RANK_LARGE,    /* the list of large blocks */
     RANK_PAGES,    /* one page heap */
     RANK_REGIONS,  /* the list of regions */
-    RANK_PURGE,    /* held while a page heap's free pages are on their way back */
 };
 
 enum { LOCK_OPEN, LOCK_HELD, LOCK_AWAITED };
@@ -38,6 +37,11 @@ struct lock {
 
 void ebb_lock_wait(struct lock *lock);
 void ebb_lock_note_rank(enum rank rank, bool held, bool waited);
+
+/* By some thread. For assertions. */
+static inline bool lock_is_held(const struct lock *lock) {
+    return atomic_load_explicit(&lock->state, memory_order_relaxed) != LOCK_OPEN;
+}
 
 /* By the calling thread. Only debug builds know. */
 bool ebb_lock_is_held(enum rank rank);
@@ -53,7 +57,7 @@ void ebb_futex_wake(_Atomic uint32_t *word);
 
 /* The name of a lock that is common to all shards, or NULL. */
 static ALWAYS_INLINE const char *common_lock_name(enum rank rank) {
-    static const char *const names[RANK_PURGE + 1] = {
+    static const char *const names[RANK_REGIONS + 1] = {
         [RANK_OPTIONS] = "options",   [RANK_PROFILE] = "profile", [RANK_ROOM] = "room",
         [RANK_PASS] = "pass",         [RANK_RECLAIM] = "reclaim", [RANK_LARGE] = "large",
         [RANK_REGISTRY] = "registry", [RANK_REGIONS] = "regions"};

@@ -10,9 +10,6 @@
 /* Fewer outgoing blocks than this would soon leave the bin dry again. */
 #define MIN_KEPT 8
 
-/* With this many threads, a shard's blocks share their cache lines among threads as it is. */
-#define CROWDED_SHARD 3
-
 /* A draining thread caches at most this share of a class's blocks in use, so the bin is sure to
  * overflow again before the last is freed. */
 #define DRAINING_SHARE 8
@@ -38,7 +35,7 @@ static size_t put_local(struct cache *cache, uint32_t class, void *block) {
     size_t moved = 0;
     if (space_in(bin) == 0) {
         /* Two overflows in a row: the thread frees more than it can use. */
-        bin->takes_foreign = bin->takes_foreign && bin->last_was_miss;
+        bin->home_mask = cache->last_was_miss[class] ? bin->home_mask : SAME_HOME;
         ebb_depth_adapt(cache, bin, class, false);
     }
     if (space_in(bin) == 0)
@@ -57,7 +54,7 @@ static void unpack(struct cache *cache, struct bin *bin, uint32_t class, struct 
 }
 
 static bool have_one_source(void *const *blocks, size_t count) {
-    const uint8_t home = home_of(blocks[0]);
+    const uint16_t home = home_of(blocks[0]);
     if (ebb_registry_threads_at(home) >= CROWDED_SHARD)
         return false;
     for (size_t i = 1; i < count; i++)
@@ -69,18 +66,18 @@ static bool have_one_source(void *const *blocks, size_t count) {
 /* Outgoing blocks from many threads have no one place to go. A thread that allocates their class
  * uses them itself, as happens when all threads exchange messages. From then on it reuses such
  * blocks at once, while they are in its processor's cache. */
-static bool keep_mixed(struct cache *cache, uint32_t class) {
+static bool keep_foreign(struct cache *cache, uint32_t class) {
     struct bin *const bin = bin_of_class(cache, class);
     struct bin *const outgoing = bin + 1;
     const size_t count = bin_count(outgoing);
-    if (!bin->last_was_miss || have_one_source(outgoing->base, count))
+    if (!cache->last_was_miss[class] || have_one_source(outgoing->base, count))
         return false;
     ebb_depth_raise(cache, bin, class, min_size(bin_count(bin) + count, 2 * transfer_count(class)));
     if (space_in(bin) < count)
         return false;
     push_all(bin, outgoing->base, count);
     bin_set_top(outgoing, outgoing->base);
-    bin->takes_foreign = true;
+    bin->home_mask = ANY_SHARD;
     return true;
 }
 
@@ -88,15 +85,15 @@ static void *take(struct cache *cache, struct refill *refill, struct request *re
                   size_t *moved) {
     const uint32_t class = refill->class;
     struct bin *const bin = bin_of_class(cache, class);
-    const bool is_second = refill->fetched.first;
+    const bool is_second = refill->fetched;
     if (is_second ||
-        (bin_count(bin) == 0 && !(bin_count(bin + 1) >= MIN_KEPT && keep_mixed(cache, class)))) {
+        (bin_count(bin) == 0 && !(bin_count(bin + 1) >= MIN_KEPT && keep_foreign(cache, class)))) {
         if (!is_second || !bin->base)
             ebb_depth_adapt(cache, bin, class, true);
         refill->slots = bin->base;
         refill->count = depth_of(bin) / 2;
         refill->takes_batch = class != BATCH_CLASS;
-        request->shard = cache->home;
+        request->home = cache->home;
         bin_set_top(bin, bin->base + ebb_central_refill(refill, request));
         if (refill->batch)
             unpack(cache, bin, class, refill->batch);
@@ -116,7 +113,7 @@ static void *try_take(struct cache *cache, struct refill *refill, struct request
     void *block = NULL;
     if (LIKELY(cache)) {
         ebb_cache_enter(cache);
-        request->shard = cache->home;
+        request->home = cache->home;
         const bool has_bin =
             bin_of_class(cache, refill->class)->base || ebb_depth_may_open(cache, refill->class);
         block = has_bin ? take(cache, refill, request, moved) : NULL;
@@ -132,15 +129,27 @@ static void *try_take(struct cache *cache, struct refill *refill, struct request
     return block;
 }
 
+/* Another thread may take all of a new chunk before its refill has come to it. */
 void *ebb_cache_take(struct cache *cache, uint32_t class, struct request *request, size_t *moved) {
-    struct refill refill = {.class = class};
-    void *const block = try_take(cache, &refill, request, moved);
-    return block || !ebb_central_fetch(&refill, request) ? block
-                                                         : try_take(cache, &refill, request, moved);
+    /* A named heap's first few blocks share one chunk. */
+    struct refill refill = {.class = class,
+                            .wants_mixed =
+                                !cache && is_named(request->home) && class < PROGRAM_CLASSES};
+    void *block = try_take(cache, &refill, request, moved);
+    for (size_t tries = 0; !block && tries < CHUNKS_MIXED; tries++) {
+        if (!ebb_central_fetch(&refill, request) &&
+            !(class < PROGRAM_CLASSES && ebb_central_mix(request->home)))
+            break;
+        const enum refusal refusal = request->refusal;
+        const bool has_fetched = refill.fetched;
+        block = try_take(cache, &refill, request, moved);
+        request->refusal = has_fetched ? request->refusal : refusal;
+    }
+    return block;
 }
 
 static void send(struct cache *cache, uint32_t class, const struct bin *outgoing) {
-    const uint8_t home = home_of(outgoing->base[0]);
+    const uint16_t home = home_of(outgoing->base[0]);
     const size_t count = bin_count(outgoing);
     const bool has_room = ebb_central_has_room(home, class);
     struct batch *const batch = has_room ? take(cache, &(struct refill){.class = BATCH_CLASS},
@@ -154,7 +163,6 @@ static void send(struct cache *cache, uint32_t class, const struct bin *outgoing
     batch->count = count;
     memcpy(batch->blocks, outgoing->base, count * sizeof *batch->blocks);
     ebb_central_send(home, class, batch);
-    cache->sent_to |= bit(home % 64);
 }
 
 static size_t put_outgoing(struct cache *cache, uint32_t class, void *block) {
@@ -162,7 +170,7 @@ static size_t put_outgoing(struct cache *cache, uint32_t class, void *block) {
     size_t moved = 0;
     if (space_in(bin) == 0) {
         const size_t count = bin_count(bin);
-        if (count > 0 && !keep_mixed(cache, class)) {
+        if (count > 0 && !keep_foreign(cache, class)) {
             send(cache, class, bin);
             moved = count * ebb_classes[class].size;
         }
@@ -178,9 +186,9 @@ static size_t put_outgoing(struct cache *cache, uint32_t class, void *block) {
 static size_t put_run(struct cache *cache, uint32_t class, void *block) {
     struct bin *const bin = bin_of_class(cache, class);
     bool kept = false;
-    if (bin->last_was_miss && !cache->is_draining) {
+    if (cache->last_was_miss[class] && !cache->host->owner.is_draining) {
         ebb_cache_enter(cache);
-        bin->last_was_miss = false;
+        cache->last_was_miss[class] = false;
         if (space_in(bin) == 0)
             ebb_depth_adapt_runs(cache, bin, class);
         kept = space_in(bin) > 0;
@@ -196,12 +204,12 @@ static size_t put_run(struct cache *cache, uint32_t class, void *block) {
 /* Any free may be the program's last, and a block left in the bin would keep a chunk and its huge
  * page. So the bin is set to overflow with the last block of a chunk like this one. */
 static size_t put_draining(struct cache *cache, struct bin *bin, uint32_t class, void *block) {
-    const uint8_t home = home_of(block);
+    const uint16_t home = home_of(block);
     const size_t count = bin_count(bin);
     /* Where the order is random, one full chunk says little of the others. */
     const bool is_in_order = count > 0 && map_chunk(bin->base[0]) == map_chunk(block);
     ebb_central_dissolve(class, bin->base, count);
-    const size_t most = min_size(excess(ebb_central_blocks_beside(block), 1),
+    const size_t most = min_size(excess(ebb_central_blocks_beside(block, class), 1),
                                  is_in_order ? SIZE_MAX : 2 * count + MIN_DEPTH);
     ebb_central_dissolve(class, &block, 1);
     bin_set_top(bin, bin->base);
@@ -212,8 +220,10 @@ static size_t put_draining(struct cache *cache, struct bin *bin, uint32_t class,
 
 /* Their runs are fetched outside the lock, for the next time. */
 static COLD void stock_batches(struct cache *cache) {
-    void *const batch =
-        ebb_cache_take(cache, BATCH_CLASS, &(struct request){.may_grow = true}, &(size_t){0});
+    void *const batch = ebb_cache_take(
+        cache, BATCH_CLASS,
+        &(struct request){.pages = &ebb_shards[cache->home]->pages, .may_grow = true},
+        &(size_t){0});
     cache->lacks_batches = false;
     ebb_cache_enter(cache);
     if (batch)
@@ -221,22 +231,21 @@ static COLD void stock_batches(struct cache *cache) {
     cache_leave(cache);
 }
 
-size_t ebb_cache_put(struct cache *cache, void *block) {
-    const uint32_t class = map_unit(block)->class;
-    cache->freed_into = home_of(block);
+size_t ebb_cache_put(struct cache *cache, void *block, uint32_t class) {
     if (is_run_class(class))
         return put_run(cache, class, block);
     ebb_cache_enter(cache);
     struct bin *const bin = bin_of_class(cache, class);
     const size_t capacity = cache->capacity[BUDGET_BLOCKS];
-    const bool goes_out = home_of(block) != cache->home && !bin->takes_foreign;
+    const bool goes_out = (home_of(block) ^ cache->home) & bin->home_mask;
+    /* A block beside a hole would come this way each time. */
+    const bool is_beside_hole =
+        !unit_bin(map_unit(block)) && !(map_chunk(block) && chunk_pieces(map_chunk(block)));
     size_t moved = ebb_classes[class].size;
-    if (UNLIKELY(cache->is_draining))
+    if (UNLIKELY(cache->host->owner.is_draining))
         moved = put_draining(cache, bin + goes_out, class, block);
-    /* Only a thread that allocates a class is worth exceeding the budget for. A block beside a
-     * hole would come this way each time. */
-    else if (!unit_bin(map_unit(block)) || (!bin->last_was_miss && !bin[goes_out].base &&
-                                            ebb_depth_affordable(cache, class) < MIN_DEPTH))
+    else if (is_beside_hole ||
+             (!bin[goes_out].base && ebb_depth_affordable(cache, class) < MIN_DEPTH))
         ebb_central_dissolve(class, &block, 1);
     else
         moved = (goes_out ? put_outgoing : put_local)(cache, class, block);
@@ -255,11 +264,8 @@ void ebb_cache_flush_class(struct cache *cache, uint32_t class) {
     cache_leave(cache);
 }
 
-uint64_t ebb_cache_flush(struct cache *cache) {
+void ebb_cache_flush(struct cache *cache) {
     ebb_cache_enter(cache);
-    const uint64_t homes = cache->sent_to | bit(cache->home % 64);
-    cache->sent_to = 0;
     ebb_cache_empty(cache);
     cache_leave(cache);
-    return homes;
 }

@@ -3,30 +3,30 @@
  *
  * The owner pushes and pops without the lock. All else, by the owner or another thread, is done
  * under the cache's lock. handover.c explains how another thread can empty the bins all the same.
+ *
+ * A cache holds blocks of one heap. A thread's own is for the default heap, and hosts its guests:
+ * the caches for the named heaps that it uses most.
  */
 #ifndef EBB_CACHE_CACHE_H
 #define EBB_CACHE_CACHE_H
 
 #include <pthread.h>
 
-#include "base/lock.h"
+#include "base/busy.h"
 #include "central/central.h"
+#include "central/heaps.h"
 #include "central/tag.h"
-#include "pages/map.h"
-#include "pages/usage.h"
 
 /* A LIFO array of blocks. A bin that is not open has no array, and is both empty and full. */
 struct bin {
     _Atomic(void **) top; /* written by the owner alone */
     void **base;          /* this and the ceiling are written by the owner alone, under the lock */
     void **ceiling;
-    /* As reciprocal_for_free has it; the owner's, under the lock. An outgoing bin's is constant. */
-    uint32_t reciprocal;
-    uint16_t taken; /* how many blocks the thread that emptied the cache found here */
-    /* The rest is the owner's alone. */
-    uint8_t hint;           /* the depth to open with */
-    bool last_was_miss : 1; /* or else an overflow */
-    bool takes_foreign : 1; /* blocks from other homes come here too, and not to the twin */
+    uint32_t reciprocal; /* its class's; constant */
+    uint16_t taken;      /* how many blocks the thread that emptied the cache found here */
+    /* The bits in which a block's home must be the cache's for it to come here. The owner's alone.
+     */
+    uint16_t home_mask;
 };
 
 /* Reasons for the fast paths to call for help once they are done. */
@@ -42,9 +42,10 @@ enum attention {
  * and point to its bin: a stale one could name a block that another thread is writing to. */
 #define LOOKAHEAD 6
 
-/* What free does with a block's tag: writes it, reads it first, or leaves a small block untouched.
- */
-enum tags { TAGS_ON, TAGS_STRICT, TAGS_OFF };
+/* Home masks: for the cache's own shard, and for any of the default heap. */
+enum { SAME_HOME = UINT16_MAX, ANY_SHARD = UINT16_MAX & ~(MAX_SHARDS - 1) };
+
+#define GUESTS 64
 
 /* Small blocks and runs have a budget each, since a few runs would crowd out many blocks. */
 enum budget { BUDGET_BLOCKS, BUDGET_RUNS, BUDGETS };
@@ -55,40 +56,46 @@ enum budget { BUDGET_BLOCKS, BUDGET_RUNS, BUDGETS };
 /* A new cache counts as emptied. */
 enum { NOTES_TAKEN, NOTES_NONE, NOTES_UNDER_WAY };
 
-/* Kept by process/call.c. */
-struct watch {
-    uint16_t surplus_kib; /* freed more than allocated, lately */
-    uint16_t countdown, patience;
-    uint32_t looked_at, watched; /* milliseconds */
+/* What is kept for the thread and not for one of its caches. It is the owner's alone. */
+struct owner {
+    _Atomic uint32_t calls; /* inside process/gate.h; others read it, as that says */
+    /* Every call is to take the slow path, which counts or fills blocks or leaves them untagged. */
+    bool is_detoured, is_counted;
+    bool is_draining; /* see reclaim/prompt.c, as for the next */
+    ptrdiff_t surplus;
+    struct {
+        uint16_t countdown, patience;
+        uint32_t looked_at, watched; /* milliseconds */
+    } watch;                         /* see process/call.c */
+    uint64_t sample_gap, random;     /* bytes until the profiler's next sample, or 0 */
+    uint64_t allocated, freed;       /* bytes, since it has been counted */
+    /* Relaxed: the program orders a thread's entering before the heap's end. */
+    _Atomic(struct ebb_heap *) entered;
 };
 
 struct cache {
     /* Where the address map leads free for anything that it must not push. It stays all zero. */
     _Alignas(CACHE_LINE) struct bin no_bin;
-
     /* Written under the lock. Relaxed loads suffice: see handover.c. */
     _Atomic uint8_t attention;
-    uint8_t home;       /* its shard; the owner changes it, under the registry's lock */
-    bool is_draining;   /* the owner's alone; see reclaim/prompt.c */
-    uint8_t tags;       /* enum tags; the owner's, under the lock */
+    /* The owner changes these three under the lock: its shard, the mask that tells its heap's
+     * homes, and that heap, or NULL for the default one. */
+    uint16_t home, heap_mask;
+    struct ebb_heap *heap;
     uint64_t secret;    /* ebb_secret, on the line that the fast paths read anyway */
-    struct watch watch; /* the owner's alone */
+    struct cache *host; /* itself, unless it is a guest; constant */
 
     _Alignas(CACHE_LINE) struct bin bins[2 * BINNED_CLASSES];
 
-    /* The owner's alone, for reclaim/prompt.c. */
-    uint8_t freed_into;   /* the shard of its last slow free */
-    uint8_t draining_for; /* a shard too */
+    struct owner owner;
 
     /* The owner's alone. */
     bool lacks_batches;
-    bool swings; /* a bin has both run dry and overflowed */
+    bool last_was_miss[BINNED_CLASSES]; /* or else an overflow */
+    uint8_t hints[2 * BINNED_CLASSES];  /* the depths to open with */
 
     /* Set while another thread waits for the lock; see ebb_cache_visit. */
     _Atomic uint32_t visitor;
-
-    _Atomic uint32_t
-        calls; /* of the owner's, that are inside process/gate.h; written by it alone */
     _Atomic uint32_t notes; /* whether the bins' `taken` are valid; see ebb_cache_settle */
 
     /* Guarded by the lock. */
@@ -100,7 +107,6 @@ struct cache {
     size_t capacity[BUDGETS]; /* bytes that the bins would hold if full */
     size_t slots_cut;         /* slots given to arrays since the bins were last reset */
     size_t slots_in_gaps;     /* those of them that no bin uses any more */
-    uint64_t sent_to;         /* a bit for each shard, modulo 64, that it has sent a batch to */
     size_t touched;           /* bytes of the mapping that count as metadata */
 
     /* Guarded by the registry's lock; `owned` is written under both. */
@@ -108,10 +114,17 @@ struct cache {
     struct link link, unowned_link;
     /* The owner holds this robust mutex for life, so the kernel marks it if the owner dies. */
     pthread_mutex_t alive;
+    /* By their heaps' homes. The owner reads them without that lock. */
+    struct cache *guests[GUESTS];
+    struct {
+        uint16_t home, calls;
+    } strangers[GUESTS];   /* heaps that it has used without a cache; the owner's alone */
+    struct link heap_link; /* guarded by its heap's lock */
 
     void *slots[];
 };
 
+_Static_assert(sizeof(struct cache) <= sizeof ebb_no_cache, "that can stand in for one");
 _Static_assert(offsetof(struct cache, bins) == BIN_OFFSET(0) &&
                    offsetof(struct cache, bins[2]) == BIN_OFFSET(1),
                "classes.h knows where bins lie");
@@ -125,9 +138,21 @@ static inline struct bin *bin_of_class(struct cache *cache, uint32_t class) {
     return &cache->bins[2 * (size_t) class];
 }
 
-/* Never NULL: a thread without a cache has ebb_no_cache, which nobody writes to. */
-extern INTERNAL THREAD_LOCAL struct cache *ebb_thread_cache;
-extern INTERNAL struct cache ebb_no_cache;
+/* The calling thread's own cache, and the heap that it has entered. Either may be NULL. */
+extern INTERNAL THREAD_LOCAL struct cache *ebb_own_cache;
+extern INTERNAL THREAD_LOCAL struct ebb_heap *ebb_entered;
+
+/* A thread's cache for a heap, or NULL. */
+static ALWAYS_INLINE struct cache *cache_for(struct cache *own, const struct ebb_heap *heap) {
+    struct cache *const guest = own && heap ? own->guests[heap->shard.home % GUESTS] : NULL;
+    return !heap ? own : guest && guest->heap == heap ? guest : NULL;
+}
+
+/* What ebb_thread_cache is while the thread is not busy. */
+static ALWAYS_INLINE struct cache *cache_for_fast_paths(void) {
+    struct cache *const cache = cache_for(ebb_own_cache, ebb_entered);
+    return cache && !ebb_own_cache->owner.is_detoured ? cache : NO_CACHE;
+}
 
 /* ThreadSanitizer knows nothing of membarrier, so its builds order the hand-over in a way that it
  * can follow. */
@@ -169,19 +194,6 @@ static inline void bin_set_base(struct bin *bin, void **base) {
 
 static inline size_t depth_of(const struct bin *bin) {
     return ((uintptr_t)bin->ceiling - (uintptr_t)bin->base) / sizeof *bin->base;
-}
-
-/* For unit_starts_block. Of a run, only the block passes. With other than the default tags nothing
- * does, so the fast path needs no test of its own for that option. */
-static inline uint32_t reciprocal_for_free(uint32_t class, enum tags tags) {
-    return tags != TAGS_ON ? 0 : is_run_class(class) ? 1 : ebb_classes[class].reciprocal;
-}
-
-/* Once a block has been freed without a tag, a missing one proves nothing. */
-static inline enum tags tags_wanted(void) {
-    return !option_is_on(OPTION_FREE_TAGS)                                   ? TAGS_OFF
-           : option(OPTION_FREE_TAGS) == OPTION_STRICT || tags_have_lapsed() ? TAGS_STRICT
-                                                                             : TAGS_ON;
 }
 
 /* Slots are atomic where the lock is not held, as others may look at them. Tops order them. */

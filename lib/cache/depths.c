@@ -4,60 +4,43 @@
 #include "cache/handover.h"
 #include "cache/registry.h"
 
-/* What a thread's bins may hold when full, under each budget. */
-#define THREAD_BUDGET (8 * MIB)
+/* What all caches together may hold: apart from the busy threads' extra, and at most. */
+static _Atomic size_t base_budget, highest_budget;
 
-/* A bin opens with about this much, so that a thread that uses a class once wastes little. */
-#define FIRST_BYTES KIB
-
-/* A thread may overdraw its share by this much of the budget to open bins, and if it reuses what it
- * frees, to deepen them too. */
-#define OVERDRAFT_SHARE 16
-#define MAX_OVERDRAFT (384 * KIB)
-
-/* Beyond this, a bin that only runs dry or only overflows gains little from more slots. */
-#define ONE_WAY_DEPTH 256
-
-/* A bin that both runs dry and overflows may deepen to this, and so cover the whole swing. */
-#define SWING_BYTES (128 * KIB)
-
-/* A bin deepens by about this much at most, so the budget goes to the classes that get the most
- * blocks out of it. */
-#define STEP_BYTES (8 * KIB)
-
-/* Batches are used one at a time, so a few will do. */
-#define BATCH_BIN_DEPTH 16
-
-/* Enough for a thread that juggles buffers of one size. */
-#define RUN_BIN_DEPTH 16
+void ebb_depth_review_budget(void) {
+    const size_t base = BASE_BUDGET + align_down(gauge(GAUGE_RESIDENT) / BUDGET_SHARE, MIB);
+    const size_t highest = soft_limit() / LIMITED_BUDGET_SHARE / (over_soft_limit() ? 4 : 1);
+    if (base != load_count(&base_budget) || highest != load_count(&highest_budget)) {
+        set_count(&base_budget, base);
+        set_count(&highest_budget, min_size(highest, UINT32_MAX));
+    }
+}
 
 static enum budget budget_of(uint32_t class) {
     return is_run_class(class) ? BUDGET_RUNS : BUDGET_BLOCKS;
 }
 
-static size_t overdraft(void) {
-    return min_size(kept_budget() / OVERDRAFT_SHARE, MAX_OVERDRAFT);
-}
-
-/* Every thread may have an equal share of the process's budget, and more for as long as all
- * together have taken less than that. */
+/* A cache may take what is unclaimed. It may have an equal share too, while those that came before
+ * it have left the whole below twice the budget. Emptied caches don't count, so sleepers cost none.
+ */
 size_t ebb_depth_affordable(const struct cache *cache, uint32_t class) {
     const enum budget budget = budget_of(class);
-    const uint32_t total =
-        (uint32_t)min_size(kept_budget() / (budget == BUDGET_RUNS ? 2 : 1), UINT32_MAX);
-    const size_t own = cache->capacity[budget];
+    const size_t busy = max_size(ebb_caches_open(), 1);
+    const size_t total =
+        min_size(load_count(&base_budget) + min_size(busy, BUSY_THREADS) * BUSY_BUDGET,
+                 load_count(&highest_budget)) /
+        (budget == BUDGET_RUNS ? 2 : 1);
+    const size_t own = cache->capacity[budget], claimed = ebb_caches_capacity(budget);
     /* Some processors take three times as long to divide 64 bits. */
-    const size_t share = total / (uint32_t)max_size(ebb_registry_threads(), 1) +
-                         (cache->swings && budget == BUDGET_BLOCKS ? overdraft() : 0);
-    const size_t unclaimed = excess(total, ebb_caches_capacity(budget));
-    return blocks_in(excess(min_size(max_size(share, own + unclaimed), THREAD_BUDGET), own), class);
+    const size_t share = claimed < 2 * total ? (uint32_t)total / (uint32_t)busy : 0;
+    return (uint32_t)excess(min_size(max_size(share, own + excess(total, claimed)), THREAD_BUDGET),
+                            own) /
+           ebb_classes[class].size;
 }
 
 bool ebb_depth_may_open(const struct cache *cache, uint32_t class) {
-    return ebb_classes[class].size <= FIRST_BYTES ||
-           ebb_depth_affordable(cache, class) >= MIN_DEPTH ||
-           cache->capacity[BUDGET_BLOCKS] <
-               kept_budget() / max_size(ebb_registry_threads(), 1) + overdraft();
+    return ebb_classes[class].size <= OPENING_BYTES / 4 ||
+           ebb_depth_affordable(cache, class) >= MIN_DEPTH;
 }
 
 void ebb_depth_raise(struct cache *cache, struct bin *bin, uint32_t class, size_t wanted) {
@@ -80,18 +63,18 @@ static void adapt(struct cache *cache, struct bin *bin, uint32_t class, size_t m
     if (depth >= most)
         return;
     const size_t step = min_size(depth / 4 + MIN_DEPTH, blocks_in(STEP_BYTES, class) + 1);
-    const size_t first = clamp_size(blocks_in(FIRST_BYTES, class), MIN_DEPTH, MIN_ROOM);
-    ebb_depth_raise(cache, bin, class,
-                    min_size(depth ? depth + step : max_size(bin->hint, first), most));
+    const size_t first = clamp_size(blocks_in(OPENING_BYTES, class), MIN_DEPTH, MIN_ROOM);
+    ebb_depth_raise(
+        cache, bin, class,
+        min_size(depth ? depth + step : max_size(cache->hints[bin - cache->bins], first), most));
 }
 
 void ebb_depth_adapt(struct cache *cache, struct bin *bin, uint32_t class, bool miss) {
-    const size_t most = class == BATCH_CLASS ? BATCH_BIN_DEPTH
-                        : miss == bin->last_was_miss
+    const size_t most = class == BATCH_CLASS ? SHALLOW_DEPTH
+                        : miss == cache->last_was_miss[class]
                             ? min_size(2 * transfer_count(class), ONE_WAY_DEPTH)
                             : blocks_in(SWING_BYTES, class);
-    cache->swings |= bin->last_was_miss && !miss;
-    bin->last_was_miss = miss;
+    cache->last_was_miss[class] = miss;
     adapt(cache, bin, class, most);
 }
 
@@ -102,9 +85,9 @@ void ebb_depth_adapt_outgoing(struct cache *cache, struct bin *bin, uint32_t cla
 void ebb_depth_adapt_runs(struct cache *cache, struct bin *bin, uint32_t class) {
     if (!bin->base && ebb_depth_affordable(cache, class) < MIN_DEPTH)
         return;
-    adapt(cache, bin, class, RUN_BIN_DEPTH);
+    adapt(cache, bin, class, SHALLOW_DEPTH);
     /* Runs share no cache lines. */
-    bin->takes_foreign = true;
+    bin->home_mask = cache->heap_mask;
 }
 
 void ebb_depth_set_draining(struct cache *cache, struct bin *bin, uint32_t class, size_t most) {

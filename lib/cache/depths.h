@@ -8,9 +8,6 @@
 /* Every open bin has at least this, whatever the budget. */
 #define MIN_DEPTH 2
 
-/* Blocks move in batches of about this much, which spreads the cost of a lock or a push. */
-#define TRANSFER_BYTES (32 * KIB)
-
 static inline size_t space_in(const struct bin *bin) {
     return depth_of(bin) - bin_count(bin);
 }
@@ -23,6 +20,9 @@ static inline size_t blocks_in(size_t bytes, uint32_t class) {
 static inline size_t transfer_count(uint32_t class) {
     return clamp_size(blocks_in(TRANSFER_BYTES, class), MIN_DEPTH, BATCH_CAPACITY);
 }
+
+/* Sets the budget for the heap's present size and soft limit. For any thread, at any time. */
+void ebb_depth_review_budget(void);
 
 /* How many more blocks of the class the budget has room for. */
 size_t ebb_depth_affordable(const struct cache *cache, uint32_t class);

@@ -12,8 +12,14 @@
  * that is still closed at the next pass belongs to a sleeper.
  */
 #include "cache/handover.h"
+
+#include <string.h>
+
 #include "cache/registry.h"
 #include "os/system.h"
+
+/* So many caches share a barrier. */
+#define CACHES_AT_ONCE 32
 
 /* Blocks are dissolved from a copy of this many slots at a time. */
 #define COPY_SLOTS 320
@@ -27,8 +33,12 @@ static _Atomic size_t total_capacity[BUDGETS];
 /* Caches that may hold blocks. Relaxed: a thread that opens one then nudges the reclaimer. */
 static _Atomic size_t open_caches;
 
-/* Where ebb_caches_hand_over_idle goes on. Guarded by the RANK_RECLAIM lock. */
+/* Where ebb_caches_hand_over goes on. Guarded by the RANK_RECLAIM lock. */
 static struct cache *next_to_gather;
+
+size_t ebb_caches_open(void) {
+    return load_count(&open_caches);
+}
 
 size_t ebb_caches_capacity(enum budget budget) {
     return atomic_load_explicit(&total_capacity[budget], memory_order_relaxed);
@@ -39,10 +49,11 @@ static size_t in_steps(size_t bytes) {
 }
 
 void ebb_cache_set_capacity(struct cache *cache, enum budget budget, size_t bytes) {
+    ASSERT(lock_is_held(&cache->lock));
     const size_t change = in_steps(bytes) - in_steps(cache->capacity[budget]);
     cache->capacity[budget] = bytes;
     if (change != 0)
-        ebb_add_shared(&total_capacity[budget], change);
+        add_shared(&total_capacity[budget], change);
 }
 
 void ebb_cache_set_touched(struct cache *cache, size_t bytes) {
@@ -52,7 +63,7 @@ void ebb_cache_set_touched(struct cache *cache, size_t bytes) {
 }
 
 /* Both bins go together, so that each home's lock is taken as seldom as can be. */
-static size_t empty_class(struct cache *cache, uint32_t class) {
+static void empty_class(struct cache *cache, uint32_t class) {
     void *blocks[COPY_SLOTS];
     size_t count = 0;
     struct bin *const bins = bin_of_class(cache, class);
@@ -69,7 +80,6 @@ static size_t empty_class(struct cache *cache, uint32_t class) {
     }
     if (count > 0)
         ebb_central_dissolve(class, blocks, count);
-    return (size_t)bins[0].taken + bins[1].taken;
 }
 
 bool ebb_cache_is_open(const struct cache *cache) {
@@ -77,48 +87,42 @@ bool ebb_cache_is_open(const struct cache *cache) {
     return atomic_load_explicit(&cache->notes, memory_order_relaxed) == NOTES_NONE;
 }
 
-size_t ebb_cache_empty(struct cache *cache) {
-    size_t blocks = 0;
+void ebb_cache_empty(struct cache *cache) {
+    ASSERT(lock_is_held(&cache->lock));
     if (cache->emptied)
-        return 0;
+        return;
     /* Acquire and release pair with those in ebb_cache_settle. */
     atomic_exchange_explicit(&cache->notes, NOTES_UNDER_WAY, memory_order_acq_rel);
     for (uint32_t class = 0; class < BINNED_CLASSES; class ++)
-        blocks += empty_class(cache, class);
+        empty_class(cache, class);
     atomic_store_explicit(&cache->notes, NOTES_TAKEN, memory_order_release);
     cache_set_attention(cache, ATTENTION_CLOSED, true);
     cache->emptied = true;
     cache->emptied_at = heap_time();
     ebb_cache_set_capacity(cache, BUDGET_BLOCKS, 0);
     ebb_cache_set_capacity(cache, BUDGET_RUNS, 0);
-    ebb_add_shared(&open_caches, SIZE_MAX);
-    return blocks;
+    add_shared(&open_caches, SIZE_MAX);
 }
 
 /* Bins come back at half their depth, which is how those that are no longer used shrink. */
 static void reset_bins(struct cache *cache) {
     for (struct bin *bin = cache->bins; bin < cache->bins + COUNT_OF(cache->bins); bin++) {
-        bin->hint = (uint8_t)min_size((bin->base ? depth_of(bin) : bin->hint) / 2, UINT8_MAX);
+        uint8_t *const hint = &cache->hints[bin - cache->bins];
+        *hint = (uint8_t)min_size((bin->base ? depth_of(bin) : *hint) / 2, UINT8_MAX);
         bin_set_base(bin, NULL);
         bin->ceiling = NULL;
-        bin->last_was_miss = bin->takes_foreign = false;
+        bin->home_mask = SAME_HOME;
         bin_set_top(bin, NULL);
     }
     cache->slots_cut = cache->slots_in_gaps = 0;
-    cache->emptied = cache->swings = false;
+    memset(cache->last_was_miss, 0, sizeof cache->last_was_miss);
+    cache->emptied = false;
     /* Relaxed: the owner does this, under the lock. */
     atomic_store_explicit(&cache->notes, NOTES_NONE, memory_order_relaxed);
-    ebb_add_shared(&open_caches, 1);
+    add_shared(&open_caches, 1);
 }
 
 static void reopen(struct cache *cache) {
-    if (cache->tags != tags_wanted()) {
-        cache->tags = (uint8_t)tags_wanted();
-        if (cache->tags == TAGS_OFF)
-            atomic_store_explicit(&ebb_tags_have_lapsed, true, memory_order_relaxed);
-        for (uint32_t class = 0; class < BINNED_CLASSES; class ++)
-            bin_of_class(cache, class)->reciprocal = reciprocal_for_free(class, cache->tags);
-    }
     if (cache->flush_wanted)
         ebb_cache_empty(cache);
     if (cache->emptied)
@@ -182,18 +186,17 @@ bool ebb_cache_settle(struct cache *cache, struct bin *bin) {
     return false;
 }
 
-static void empty_for(struct cache *cache, struct sweep *sweep) {
-    if (!cache->emptied)
-        sweep_spend(sweep, (BINNED_CLASSES + ebb_cache_empty(cache)) * COST_OF_BLOCK);
-}
-
 /* Returns true if the cache is to be emptied after a barrier. */
-static bool close_cache(struct cache *cache, enum handover mode, struct sweep *sweep) {
-    if (!cache->owned || (cache == ebb_thread_cache && mode != HANDOVER_IDLE))
-        empty_for(cache, sweep);
-    if (cache->emptied || cache == ebb_thread_cache)
+static bool close_cache(struct cache *cache, enum handover mode) {
+    const bool is_mine = cache->host == ebb_own_cache;
+    /* A guest may lie unused however busy its owner is. */
+    const bool is_at_work = cache == ebb_own_cache;
+    const bool is_due = mode == HANDOVER_ALL || (cache_attention(cache) & ATTENTION_CLOSED);
+    if (!cache->owned || (is_mine && (mode != HANDOVER_IDLE || (is_due && !is_at_work))))
+        ebb_cache_empty(cache);
+    if (cache->emptied || is_at_work)
         return false;
-    cache->doomed = mode == HANDOVER_ALL || (cache_attention(cache) & ATTENTION_CLOSED);
+    cache->doomed = is_due;
     cache->flush_wanted |= mode != HANDOVER_IDLE;
     cache_set_attention(cache, ATTENTION_CLOSED, true);
     return cache->doomed;
@@ -201,67 +204,61 @@ static bool close_cache(struct cache *cache, enum handover mode, struct sweep *s
 
 /* Takes some caches all the way, so that none is doomed on the strength of an earlier barrier.
  * Returns false if there is no barrier. */
-static bool hand_over_batch(enum handover mode, struct cache **next, struct sweep *sweep) {
-    struct cache *doomed[CACHES_AT_ONCE], *busy[CACHES_AT_ONCE];
-    size_t count = 0, waiting = 0;
-    size_t promised = 0; /* a guess at the work of emptying them */
-    for (size_t i = 0; *next && i < CACHES_AT_ONCE && promised < sweep->work; i++) {
-        struct cache *const cache = *next;
-        *next = cache_next(cache);
-        sweep_spend(sweep, COST_OF_LOOK);
-        if (mode != HANDOVER_ALL && !ebb_cache_is_open(cache))
+static bool hand_over_batch(enum handover mode, struct cache **caches, size_t count) {
+    bool is_doomed[CACHES_AT_ONCE] = {false}, any = false;
+    /* An owner that holds the lock is not idle. It may have been preempted, so a trim has all such
+     * owners stand back before it waits for the first. */
+    for (size_t i = 0; mode == HANDOVER_ALL && i < count; i++)
+        change_visitor(caches[i], NO_VISITOR, VISITOR);
+    for (size_t i = 0; i < count; i++) {
+        if (mode == HANDOVER_ALL)
+            ebb_cache_visit(caches[i]);
+        else if (!ebb_cache_is_open(caches[i]) || !lock_try(&caches[i]->lock, RANK_CACHE))
             continue;
-        /* An owner that holds the lock is not idle. It may have been preempted, so a trim waits for
-         * all such owners at once. */
-        if (!lock_try(&cache->lock, RANK_CACHE)) {
-            if (mode == HANDOVER_ALL && change_visitor(cache, NO_VISITOR, VISITOR))
-                busy[waiting++] = cache;
-            continue;
-        }
-        if (close_cache(cache, mode, sweep)) {
-            doomed[count++] = cache;
-            promised += cache->slots_cut / 2 * COST_OF_BLOCK;
-        }
-        cache_leave(cache);
-    }
-    for (size_t i = 0; i < waiting; i++) {
-        ebb_cache_visit(busy[i]);
-        if (close_cache(busy[i], mode, sweep))
-            doomed[count++] = busy[i];
-        cache_leave(busy[i]);
+        any |= is_doomed[i] = close_cache(caches[i], mode);
+        cache_leave(caches[i]);
     }
     shake();
-    if (count == 0)
-        return true;
-    sweep_spend(sweep, COST_OF_CALL);
-    if (option_is_on(OPTION_SANDBOX) || !ebb_os_barrier())
+    if (any && !ebb_os_barrier())
         return false;
     for (size_t i = 0; i < count; i++) {
         shake();
         /* An owner that has taken the lock since has seen the cache closed, and acts on that. */
-        if (!lock_try(&doomed[i]->lock, RANK_CACHE))
+        if (!is_doomed[i] || !lock_try(&caches[i]->lock, RANK_CACHE))
             continue;
-        if (doomed[i]->doomed)
-            empty_for(doomed[i], sweep);
-        cache_leave(doomed[i]);
+        if (caches[i]->doomed)
+            ebb_cache_empty(caches[i]);
+        cache_leave(caches[i]);
     }
     return true;
 }
 
-bool ebb_caches_hand_over(enum handover mode, struct cache **next, struct sweep *sweep) {
+void ebb_caches_hand_over(enum handover mode, bool goes_on, struct sweep *sweep) {
+    struct cache *next = goes_on && next_to_gather ? next_to_gather : ebb_registry_first();
     bool has_barrier = true;
-    while (*next && sweep->work > 0)
-        has_barrier &= hand_over_batch(mode, next, sweep);
+    while (next && !sweep->is_cut_short) {
+        struct cache *caches[CACHES_AT_ONCE];
+        size_t count = 0;
+        for (; next && count < CACHES_AT_ONCE; next = cache_next(next))
+            caches[count++] = next;
+        has_barrier &= hand_over_batch(mode, caches, count);
+        sweep_note_step(sweep, 0);
+    }
+    next_to_gather = next;
     /* Without the barrier, a sleeper keeps its blocks until it wakes: no later pass does better. */
-    sweep->pending |=
-        !*next && has_barrier && atomic_load_explicit(&open_caches, memory_order_relaxed) > 0;
-    return !*next;
+    sweep->pending |= has_barrier && ebb_caches_open() > 0;
 }
 
-void ebb_caches_hand_over_idle(struct sweep *sweep) {
-    if (!next_to_gather)
-        next_to_gather = ebb_registry_first();
-    ebb_caches_hand_over(HANDOVER_IDLE, &next_to_gather, sweep);
+void ebb_caches_hand_over_heap(struct ebb_heap *heap) {
+    lock_acquire(&heap->lock, RANK_HEAP);
+    for (struct link *next = heap->caches.first; next;) {
+        struct cache *caches[CACHES_AT_ONCE];
+        size_t count = 0;
+        for (; next && count < CACHES_AT_ONCE; next = next->next)
+            caches[count++] = CONTAINER_OF(next, struct cache, heap_link);
+        hand_over_batch(HANDOVER_ALL, caches, count);
+    }
+    lock_release(&heap->lock, RANK_HEAP);
 }
 
 void ebb_caches_forget(const struct cache *cache) {

@@ -29,13 +29,14 @@ bool ebb_cache_confirm(struct cache *cache, const struct bin *bin);
 bool ebb_cache_settle(struct cache *cache, struct bin *bin);
 
 /* Dissolves all blocks and leaves the cache closed. The caller holds the lock, and knows that the
- * owner cannot complete a push or pop unnoticed. Returns how many there were. */
-size_t ebb_cache_empty(struct cache *cache);
+ * owner cannot complete a push or pop unnoticed. */
+void ebb_cache_empty(struct cache *cache);
 
 /* For any thread, without the lock: whether the tops say what the bins hold. */
 bool ebb_cache_is_open(const struct cache *cache);
 
-/* About what all bins together would hold if full. The caller of the second holds the lock. */
+/* How many caches may hold blocks, and about what their bins would hold if full. */
+size_t ebb_caches_open(void);
 size_t ebb_caches_capacity(enum budget budget);
 void ebb_cache_set_capacity(struct cache *cache, enum budget budget, size_t bytes);
 
@@ -48,16 +49,14 @@ enum handover {
     HANDOVER_ALL,   /* empty every cache now */
 };
 
-/* The calls that walk all caches need the RANK_RECLAIM lock, which keeps them mapped. Those with a
- * sweep go from *next to older caches, and leave it where they are to go on. */
+/* The calls that walk caches need the RANK_RECLAIM lock, which keeps them mapped. */
 
-#define CACHES_AT_ONCE 32
+/* Goes from the newest cache to the oldest, or on from where the last call was cut short. The sweep
+ * is pending if any cache still holds blocks. */
+void ebb_caches_hand_over(enum handover mode, bool goes_on, struct sweep *sweep);
 
-/* The sweep is pending if any cache still holds blocks. */
-bool ebb_caches_hand_over(enum handover mode, struct cache **next, struct sweep *sweep);
-
-/* The same from where the last such call stopped, up to the oldest cache at most. */
-void ebb_caches_hand_over_idle(struct sweep *sweep);
+/* Empties every cache of a named heap now. */
+void ebb_caches_hand_over_heap(struct ebb_heap *heap);
 
 /* A cache is about to be unmapped. */
 void ebb_caches_forget(const struct cache *cache);

@@ -4,12 +4,13 @@
 #include "cache/handover.h"
 #include "cache/registry.h"
 #include "cache/spread.h"
+#include "os/mapping.h"
 
 /* How many caches are examined for a dead owner before another is mapped. */
 #define PROBES_PER_JOIN 8
 
-struct cache ebb_no_cache;
-THREAD_LOCAL struct cache *ebb_thread_cache = &ebb_no_cache;
+THREAD_LOCAL struct cache *ebb_own_cache;
+THREAD_LOCAL struct ebb_heap *ebb_entered;
 
 /* The lock guards all of it. */
 static struct {
@@ -48,59 +49,73 @@ struct cache *ebb_registry_first(void) {
     return cache;
 }
 
-/* The caller holds the cache's lock too. */
-static void set_owned(struct cache *cache, bool owned) {
-    cache->owned = owned;
+static void count_owner(struct cache *cache, bool owned) {
+    ASSERT(lock_is_held(&registry.lock) && cache->host == cache);
     add_count(&registry.shard_threads[cache->home], owned ? 1 : SIZE_MAX);
     add_count(&registry.threads, owned ? 1 : SIZE_MAX);
     (owned ? list_remove : list_push_front)(&registry.unowned, &cache->unowned_link);
 }
 
-static void disown(struct cache *cache) {
-    lock_acquire(&cache->lock, RANK_CACHE);
-    set_owned(cache, false);
-    cache_leave(cache);
+/* Guests change hands with their host. */
+static void set_owned(struct cache *host, bool owned) {
+    for (size_t i = 0; i <= GUESTS; i++) {
+        struct cache *const cache = i < GUESTS ? host->guests[i] : host;
+        if (!cache)
+            continue;
+        lock_acquire(&cache->lock, RANK_CACHE);
+        cache->owned = owned;
+        cache_set_attention(cache, ATTENTION_SAMPLING, registry.sampling);
+        cache_set_attention(cache, ATTENTION_WATCHING, false);
+        /* An owner that vanished in a fork may have left a push or pop that nobody will confirm. */
+        for (size_t index = 0; owned && cache->emptied && index < COUNT_OF(cache->bins); index++)
+            cache->bins[index].taken = (uint16_t)bin_count(&cache->bins[index]);
+        cache_leave(cache);
+    }
+    count_owner(host, owned);
+}
+
+static bool is_other_thread(const struct cache *cache) {
+    return cache->owned && cache->host == cache && cache != ebb_own_cache;
 }
 
 static void disown_if_dead(struct cache *cache) {
-    if (!cache->owned || cache == ebb_thread_cache)
+    if (!is_other_thread(cache))
         return;
     /* Busy unless the owner has died: with other threads about, owners unlock it only under the
      * registry's lock. */
     if (pthread_mutex_trylock(&cache->alive) == EOWNERDEAD) {
         pthread_mutex_consistent(&cache->alive);
         pthread_mutex_unlock(&cache->alive);
-        disown(cache);
+        set_owned(cache, false);
     }
 }
 
-struct cache *ebb_registry_find_dead(struct cache *cache) {
-    ebb_registry_lock();
-    for (size_t i = 0; cache && i < CACHES_AT_ONCE; i++, cache = cache_next(cache))
+/* The lock is dropped between caches, so that no thread waits long to start. */
+void ebb_registry_find_dead(void) {
+    for (struct cache *cache = ebb_registry_first(); cache; cache = cache_next(cache)) {
+        ebb_registry_lock();
         disown_if_dead(cache);
-    ebb_registry_unlock();
-    return cache;
+        ebb_registry_unlock();
+    }
 }
 
 /* It needs no lock. */
-static struct cache *create_cache(void) {
+static struct cache *create_cache(struct cache *host) {
     struct cache *const cache = ebb_metadata_map(CACHE_BYTES, 0);
     if (!cache)
         return NULL;
     ASSERT((uint8_t)(uintptr_t)cache == 0); /* api/machine.h counts on it */
     cache->secret = ebb_secret;
-    for (uint32_t class = 0; class < BINNED_CLASSES; class ++)
-        bin_of_class(cache, class)[0].reciprocal = bin_of_class(cache, class)[1].reciprocal =
-            reciprocal_for_free(class, TAGS_ON);
+    cache->host = host ? host : cache;
+    cache->heap_mask = host ? SAME_HOME : ANY_SHARD;
+    for (uint32_t class = 0; class < BINNED_CLASSES; class ++) {
+        bin_of_class(cache, class)->reciprocal = ebb_classes[class].reciprocal;
+        bin_of_class(cache, class)->home_mask = SAME_HOME;
+    }
     cache->emptied = true;
     cache_set_attention(cache, ATTENTION_CLOSED, true);
     ebb_cache_set_touched(cache, sizeof *cache);
     return cache;
-}
-
-static void enlist(struct cache *cache) {
-    list_push_front(&registry.all, &cache->link);
-    list_push_front(&registry.unowned, &cache->unowned_link);
 }
 
 /* May drop the lock and take it again. */
@@ -116,10 +131,12 @@ static struct cache *find_unowned(void) {
         /* Workers may each be pinned to a CPU that the first thread was not allowed. */
         if (!is_first)
             ebb_spread_note_cpus();
-        struct cache *const cache = create_cache();
+        struct cache *const cache = create_cache(NULL);
         ebb_registry_lock();
-        if (cache)
-            enlist(cache);
+        if (cache) {
+            list_push_front(&registry.all, &cache->link);
+            list_push_front(&registry.unowned, &cache->unowned_link);
+        }
     }
     return registry.unowned.first ? CONTAINER_OF(registry.unowned.first, struct cache, unowned_link)
                                   : NULL;
@@ -139,37 +156,37 @@ struct cache *ebb_registry_join(void) {
     ebb_registry_lock();
     struct cache *const cache = find_unowned();
     if (cache) {
-        lock_acquire(&cache->lock, RANK_CACHE);
-        /* Relaxed: forks read it under the registry's lock. */
-        atomic_store_explicit(&cache->calls, 0, memory_order_relaxed);
+        /* Others read it under the registry's lock. */
+        cache->owner = (struct owner){.entered = ebb_entered};
         cache->home = ebb_spread_choose_shard(cache->home, false);
-        cache->is_draining = false;
-        cache->watch = (struct watch){0};
         set_owned(cache, true);
-        cache_set_attention(cache, ATTENTION_SAMPLING, registry.sampling);
-        cache_set_attention(cache, ATTENTION_WATCHING, false);
-        cache_leave(cache);
         hold_alive(cache);
     }
     ebb_registry_unlock();
+    return ebb_own_cache = cache;
+}
+
+struct cache *ebb_registry_add_guest(size_t place) {
+    struct cache *const cache = ebb_holding_all_locks ? NULL : create_cache(ebb_own_cache);
     if (!cache)
         return NULL;
-    /* An owner that vanished in a fork may have left a push or pop that nobody will confirm. */
-    lock_acquire(&cache->lock, RANK_CACHE);
-    for (size_t index = 0; cache->emptied && index < COUNT_OF(cache->bins); index++)
-        cache->bins[index].taken = (uint16_t)bin_count(&cache->bins[index]);
-    cache_leave(cache);
-    ebb_thread_cache = cache;
+    ebb_registry_lock();
+    cache->owned = true;
+    cache_set_attention(cache, ATTENTION_SAMPLING, registry.sampling);
+    list_push_front(&registry.all, &cache->link);
+    ebb_own_cache->guests[place] = cache;
+    ebb_registry_unlock();
     return cache;
 }
 
 void ebb_registry_leave(void) {
-    struct cache *const cache = ebb_thread_cache;
-    ebb_thread_cache = &ebb_no_cache;
+    struct cache *const cache = ebb_own_cache;
+    ASSERT(ebb_is_busy);
+    ebb_own_cache = NULL;
     shake();
     ebb_registry_lock();
     pthread_mutex_unlock(&cache->alive);
-    disown(cache);
+    set_owned(cache, false);
     ebb_registry_unlock();
 }
 
@@ -180,35 +197,51 @@ void ebb_registry_move(struct cache *cache) {
         ebb_shard_prepare(shard_count());
     if (!lock_try(&registry.lock, RANK_REGISTRY))
         return;
-    lock_acquire(&cache->lock, RANK_CACHE);
-    set_owned(cache, false);
+    count_owner(cache, false);
     cache->home = ebb_spread_choose_shard(cache->home, true);
-    set_owned(cache, true);
-    cache_leave(cache);
+    count_owner(cache, true);
     ebb_registry_unlock();
+}
+
+static void delist(struct cache *cache) {
+    registry.probed = NULL;
+    list_remove(&registry.all, &cache->link);
+    if (cache->host == cache) {
+        list_remove(&registry.unowned, &cache->unowned_link);
+        return;
+    }
+    cache->host->guests[cache->home % GUESTS] = NULL;
+    lock_acquire(&cache->heap->lock, RANK_HEAP);
+    list_remove(&cache->heap->caches, &cache->heap_link);
+    lock_release(&cache->heap->lock, RANK_HEAP);
 }
 
 void ebb_registry_discard(struct cache *cache) {
     ebb_registry_lock();
-    /* Without an owner, nobody takes its lock but under the two that this thread holds. */
-    const bool is_unused = !cache->owned && cache->emptied;
-    if (is_unused) {
-        registry.probed = NULL;
-        list_remove(&registry.all, &cache->link);
-        list_remove(&registry.unowned, &cache->unowned_link);
-    }
+    /* Without an owner, nobody changes it but under the two locks that this thread holds. */
+    bool is_unused = !cache->owned && cache->emptied;
+    for (size_t i = 0; i < GUESTS; i++)
+        is_unused = is_unused && !cache->guests[i];
+    if (is_unused)
+        delist(cache);
     ebb_registry_unlock();
     if (!is_unused)
         return;
-    const size_t touched = cache->touched;
     ebb_caches_forget(cache);
-    if (ebb_metadata_unmap(cache, CACHE_BYTES)) {
-        gauge_subtract(GAUGE_METADATA, touched);
-        return;
-    }
+    gauge_subtract(GAUGE_METADATA, cache->touched);
+    /* With too many mappings, the kernel refuses to split one. The addresses are then lost. */
+    if (!ebb_metadata_unmap(cache, CACHE_BYTES))
+        ebb_os_purge(cache, CACHE_BYTES);
+}
+
+bool ebb_registry_has_entered(const struct ebb_heap *heap) {
+    bool found = ebb_entered == heap;
     ebb_registry_lock();
-    enlist(cache);
+    for (struct cache *cache = newest(); cache && !found; cache = cache_next(cache))
+        found = cache->owned &&
+                atomic_load_explicit(&cache->owner.entered, memory_order_relaxed) == heap;
     ebb_registry_unlock();
+    return found;
 }
 
 void ebb_registry_apply_options(bool sampling) {
@@ -217,8 +250,7 @@ void ebb_registry_apply_options(bool sampling) {
     for (struct cache *cache = newest(); cache; cache = cache_next(cache)) {
         lock_acquire(&cache->lock, RANK_CACHE);
         cache_set_attention(cache, ATTENTION_SAMPLING, sampling);
-        if (cache->tags != tags_wanted())
-            cache_set_attention(cache, ATTENTION_CLOSED, true);
+        cache_set_attention(cache, ATTENTION_CLOSED, true);
         cache_leave(cache);
     }
     ebb_registry_unlock();
@@ -229,7 +261,7 @@ bool ebb_registry_others_are_in_calls(void) {
     ebb_registry_lock();
     /* Sequentially consistent: see process/gate.h. */
     for (struct cache *cache = newest(); cache && !found; cache = cache_next(cache))
-        found = cache->owned && cache != ebb_thread_cache && atomic_load(&cache->calls) > 0;
+        found = is_other_thread(cache) && atomic_load(&cache->owner.calls) > 0;
     ebb_registry_unlock();
     return found;
 }
@@ -242,18 +274,19 @@ void ebb_registry_lock_caches(void) {
 
 void ebb_registry_unlock_caches(bool in_child) {
     for (struct cache *cache = newest(); cache; cache = cache_next(cache)) {
-        if (in_child && cache->owned && cache != ebb_thread_cache)
-            set_owned(cache, false);
+        if (in_child && is_other_thread(cache))
+            count_owner(cache, false);
+        cache->owned &= !in_child || cache->host == ebb_own_cache;
         cache_leave(cache);
     }
 }
 
 void ebb_registry_hold_alive(bool hold) {
-    if (ebb_thread_cache == &ebb_no_cache)
+    if (!ebb_own_cache)
         return;
     /* It is held already if another fork handler made the thread's first call. */
     if (hold)
-        (void)pthread_mutex_trylock(&ebb_thread_cache->alive);
+        (void)pthread_mutex_trylock(&ebb_own_cache->alive);
     else
-        pthread_mutex_unlock(&ebb_thread_cache->alive);
+        pthread_mutex_unlock(&ebb_own_cache->alive);
 }

@@ -18,9 +18,14 @@ void ebb_registry_leave(void);
 /* Moves the calling thread out of its crowded shard, if there is a better one. */
 void ebb_registry_move(struct cache *cache);
 
-/* Takes the caches of threads that died without leaving, among CACHES_AT_ONCE from this one on.
- * Returns the next. */
-struct cache *ebb_registry_find_dead(struct cache *cache);
+/* Takes the caches of threads that died without leaving. The caller holds the RANK_RECLAIM lock. */
+void ebb_registry_find_dead(void);
+
+/* Gives the calling thread, which has a cache, one more for a place among its guests; or NULL. */
+struct cache *ebb_registry_add_guest(size_t place);
+
+/* Whether any thread has entered the heap. */
+bool ebb_registry_has_entered(const struct ebb_heap *heap);
 
 size_t ebb_registry_threads(void);
 size_t ebb_registry_threads_at(size_t shard);
@@ -32,11 +37,11 @@ static inline struct cache *cache_next(const struct cache *cache) {
     return cache->link.next ? CONTAINER_OF(cache->link.next, struct cache, link) : NULL;
 }
 
-/* Unmaps an emptied cache, unless it has an owner. */
+/* Unmaps an emptied cache, unless it has an owner or guests. */
 void ebb_registry_discard(struct cache *cache);
 
-/* Sets or clears ATTENTION_SAMPLING in all caches, present and future, and has them follow the
- * free_tags option from their next call on. */
+/* Sets or clears ATTENTION_SAMPLING in all caches, present and future, and has their owners follow
+ * the options from their next call on. */
 void ebb_registry_apply_options(bool sampling);
 
 /* The registry's lock keeps the number of shards constant. */

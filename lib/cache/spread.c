@@ -12,7 +12,7 @@ static struct {
 
 void ebb_spread_note_cpus(void) {
     struct cpu_set cpus;
-    if (option_is_on(OPTION_SANDBOX) || option(OPTION_SHARDS) != OPTION_AUTO)
+    if (option(OPTION_SHARDS) != OPTION_AUTO)
         return;
     ebb_os_allowed_cpus(&cpus);
     for (size_t i = 0; i < COUNT_OF(cpus.words); i++) {
@@ -21,7 +21,7 @@ void ebb_spread_note_cpus(void) {
             continue;
         const uint64_t known =
             atomic_fetch_or_explicit(&spread.allowed[i], cpus.words[i], memory_order_relaxed);
-        ebb_add_shared(&spread.cpus, count_bits(cpus.words[i] & ~known));
+        add_shared(&spread.cpus, count_bits(cpus.words[i] & ~known));
     }
 }
 
@@ -39,7 +39,7 @@ size_t ebb_spread_shards(void) {
 
 /* The first thread has shard 0 to itself: it tends to prepare neighbouring blocks for the others,
  * who would share cache lines if they kept them. */
-uint8_t ebb_spread_choose_shard(uint8_t before, bool is_crowded) {
+uint16_t ebb_spread_choose_shard(uint16_t before, bool is_crowded) {
     const size_t most = ebb_registry_threads_at(0) > 0 || is_crowded ? ebb_spread_shards() : 1;
     const size_t count = min_size(most, max_size(shard_count(), FIRST_SHARDS));
     uint32_t best = before > 0 && before < count ? before : count > 1;
@@ -48,5 +48,5 @@ uint8_t ebb_spread_choose_shard(uint8_t before, bool is_crowded) {
             best = shard;
     if (is_crowded && ebb_registry_threads_at(best) > 0 && count < most)
         best = (uint32_t)count;
-    return (uint8_t)(ebb_shards_open(best) ? best : best % shard_count());
+    return (uint16_t)(ebb_shards_open(best) ? best : best % shard_count());
 }

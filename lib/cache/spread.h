@@ -17,6 +17,6 @@ void ebb_spread_note_quota(size_t cpus);
 size_t ebb_spread_shards(void);
 
 /* For choice the one that its cache had before. The caller holds the registry's lock. */
-uint8_t ebb_spread_choose_shard(uint8_t before, bool is_crowded);
+uint16_t ebb_spread_choose_shard(uint16_t before, bool is_crowded);
 
 #endif

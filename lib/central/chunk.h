@@ -1,59 +1,55 @@
-/* A chunk: a run cut into blocks of one class, packed against its end.
+/* A chunk: a run cut into blocks of one class, packed against its end. Or it has been mixed, and
+ * holds blocks of any class as pieces.h has them.
  *
  * The descriptor lies outside the chunk, and free blocks hold no links. So a write after free
- * cannot redirect the allocator, and any page without a live block can be purged.
- * The lock of the chunk's class in its home shard guards the descriptor, and the free blocks' tags.
+ * cannot redirect the allocator, and any page without a live block can be purged. The lock of the
+ * chunk's list in its home guards the descriptor.
  *
- * A second free of a block on a purged page could not be told from its tag. So a unit with such a
- * page has no bin in the address map, and its frees go straight to the bitmap.
+ * A unit is shut if the address map has no bin for it, so that free looks closer: in a mixed chunk
+ * for the block's size, and beside a purged page for whether the block is free already.
  */
 #ifndef EBB_CENTRAL_CHUNK_H
 #define EBB_CENTRAL_CHUNK_H
 
-#include "central/tag.h"
+#include "central/pieces.h"
 #include "pages/map.h"
 
 struct chunk {
-    _Alignas(CACHE_LINE) struct link link; /* in the list for its fullness */
+    struct run run; /* its link is in the list for the chunk's fullness */
     struct link aging_link;
-    char *first;     /* block 0; constant */
-    struct run *run; /* constant */
-    uint32_t used_at;
-    uint16_t blocks;    /* constant */
-    uint16_t free;      /* blocks */
-    uint16_t relist_at; /* the value of `free` at which its lists need another look */
-    uint8_t class;      /* constant */
-    uint8_t list;       /* which list it is in */
-    bool is_aging;      /* it may have free pages to purge */
-    /* Changed under the locks of the old home and the new. A relaxed read without a lock picks the
-     * lock to take, and is repeated under it. */
-    _Atomic uint8_t home;
+    uint64_t shut; /* pages whose units get their bins back when they are used again */
+    uint32_t used_at, queued_at;
+    bool is_aging;            /* it may have free pages to purge */
+    bool is_sample;           /* for density.h, once its blocks have left it */
+    _Atomic bool has_samples; /* of the profiler's; relaxed, as the program orders a reset */
 
-    uint32_t queued_at;
-    uint32_t swept_in; /* see aging.c */
-    uint64_t absent;   /* pages that are neither resident nor counted as such */
-    uint64_t untagged; /* pages that hold only free blocks, whose tags have yet to be written */
-    uint64_t summary;  /* a bit for each word of `bits` that is not 0 */
-    uint64_t bits[];   /* a bit for each free block */
+    _Alignas(CACHE_LINE) char *first; /* block 0; constant */
+    /* NULL until it is mixed, under the locks of both lists. Release and acquire publish them. */
+    _Atomic(struct pieces *) pieces;
+    uint64_t summary;        /* a bit for each word of `bits` that is not 0 */
+    uint16_t blocks;         /* constant */
+    uint16_t capacity, free; /* blocks, or grains once it is mixed */
+    uint16_t relist_at;      /* the value of `free` at which its lists need another look */
+    uint8_t class;           /* constant */
+    uint8_t list;            /* which list it is in */
+    uint64_t bits[];         /* a bit for each free block */
 };
 
-/* Descriptors come in a few sizes, by the length of the bitmap. */
-#define DESCRIPTOR_SIZES 3
-uint32_t ebb_chunk_descriptor_kind(size_t blocks);
-size_t ebb_chunk_descriptor_bytes(uint32_t kind);
+static inline size_t chunk_descriptor_bytes(size_t blocks) {
+    return offsetof(struct chunk, bits) + (blocks + 63) / 64 * sizeof(uint64_t);
+}
 
 static inline struct chunk *chunk_of(struct link *link) {
-    return CONTAINER_OF(link, struct chunk, link);
+    return (struct chunk *)(void *)run_of(link);
 }
 
 /* The chunk that covers an address, or NULL. */
 static ALWAYS_INLINE struct chunk *map_chunk(const void *address) {
-    const uintptr_t slot = unit_slot(map_unit(address));
-    return slot & SLOT_IS_CHUNK ? (struct chunk *)(slot - SLOT_IS_CHUNK) : NULL;
+    return slot_as(unit_slot(map_unit(address)), SLOT_CHUNK);
 }
 
-static inline uint8_t chunk_home(const struct chunk *chunk) {
-    return atomic_load_explicit(&chunk->home, memory_order_relaxed);
+static ALWAYS_INLINE struct pieces *chunk_pieces(const struct chunk *chunk) {
+    return atomic_load_explicit(&chunk->pieces, memory_order_acquire);
 }
 
 /* The block that an address from `first` on lies in. */
@@ -65,14 +61,26 @@ static inline bool chunk_is_free(const struct chunk *chunk, size_t index) {
     return (chunk->bits[index / 64] >> index % 64) & 1;
 }
 
-/* Sets up a chunk with all blocks free and enters it in the address map. */
-void ebb_chunk_format(struct chunk *chunk, struct run *run, uint32_t class,
-                      enum chunk_length length, uint8_t home);
+static inline uint64_t pages_between(const struct chunk *chunk, const char *low, const char *high) {
+    const size_t first = (size_t)(low - chunk->run.start) / PAGE_BYTES;
+    const size_t last = (size_t)(high - chunk->run.start) / PAGE_BYTES;
+    return bit_range((uint32_t)first, (uint32_t)(last - first + 1));
+}
 
-/* Takes an empty chunk out of the address map. */
+static inline uint64_t all_pages(const struct chunk *chunk) {
+    return bit_range(0, (uint32_t)(chunk->run.size / PAGE_BYTES));
+}
+
+/* Sets up a run as a chunk with all blocks free, and enters it in the address map. */
+struct chunk *ebb_chunk_format(struct run *run, uint32_t class);
+
+/* Frees all blocks at once, and shuts their units. */
+void ebb_chunk_reset(struct chunk *chunk);
+
+/* Takes a chunk out of the address map. */
 void ebb_chunk_unformat(struct chunk *chunk);
 
-void ebb_chunk_set_home(struct chunk *chunk, uint8_t home);
+void ebb_chunk_set_home(struct chunk *chunk, uint16_t home);
 
 /* Takes up to `count` blocks, lowest first, and stores them downwards from end[-1], which is the
  * order in which a bin hands them out. Returns how many. */
@@ -81,15 +89,11 @@ size_t ebb_chunk_take(struct chunk *chunk, void **end, size_t count);
 /* The same for blocks that touch no absent page, and so cost no memory. */
 size_t ebb_chunk_take_resident(struct chunk *chunk, void **end, size_t count);
 
-/* Makes all its pages resident. */
-void ebb_chunk_populate(struct chunk *chunk);
-
-/* Checks and removes the tags on pages that no block in use touches, before they are purged or put
- * to another use. False if a block has lost its tag, and so may be live. */
-bool ebb_chunk_untag(struct chunk *chunk, uint64_t pages);
+/* Readies pages for use: counts them as resident, and opens their units. */
+void ebb_chunk_open_pages(struct chunk *chunk, uint64_t pages);
 
 /* Has free look closer at the blocks in the units of these pages. */
-void ebb_chunk_note_holes(const struct chunk *chunk, uint64_t pages);
+void ebb_chunk_shut(struct chunk *chunk, uint64_t pages);
 
 /* A bit for each page that no block in use touches. */
 uint64_t ebb_chunk_free_pages(const struct chunk *chunk);

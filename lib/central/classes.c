@@ -24,9 +24,12 @@
     X(13376, 10) X(14400, 8) X(15424, 12) X(16448, 16) \
     X(18496, 7) X(20544, 9) X(22592, 10) X(24640, 14) \
     X(26688, 10) X(28736, 9) X(30784, 4) X(32832, 11) \
-    /* Page-aligned. */ \
-    X(4096, 4) X(8192, 4) X(12288, 12) X(16384, 4) \
-    X(20480, 4) X(24576, 12) X(28672, 16) X(32768, 8)
+    /* Aligned. */ \
+    X(4096, 4) X(4608, 9) X(5120, 5) X(5632, 9) X(6144, 6) \
+    X(6656, 9) X(7168, 7) X(7680, 8) X(8192, 4) X(9216, 9) \
+    X(10240, 5) X(11264, 9) X(12288, 6) X(13312, 9) X(14336, 7) \
+    X(15360, 15) X(16384, 4) X(18432, 9) X(20480, 5) X(22528, 11) \
+    X(24576, 6) X(26624, 13) X(28672, 7) X(30720, 6) X(32768, 6)
 /* clang-format on */
 
 #define RECIPROCAL(size) ((((uint64_t)1 << 32) + (size)-1) / (size))
@@ -49,15 +52,20 @@
      {BLOCKS(size, SHORT(size, units)), BLOCKS(size, units)},                                      \
      {SHORT(size, units), (units)}},
 
+/* Of a run, only the block itself passes for the start of one. */
 #define RUN(bytes)                                                                                 \
-    { .size = (bytes), .reciprocal = (uint32_t)RECIPROCAL(bytes) }
+    { .size = (bytes) + PAGE_BYTES - PADDING_OF((bytes) + PAGE_BYTES), .reciprocal = 1 }
 #define EIGHT_RUNS(step)                                                                           \
-    RUN(9 * (step)), RUN(10 * (step)), RUN(11 * (step)), RUN(12 * (step)), RUN(13 * (step)),       \
-        RUN(14 * (step)), RUN(15 * (step)), RUN(16 * (step))
+    RUN(8 * (step)), RUN(9 * (step)), RUN(10 * (step)), RUN(11 * (step)), RUN(12 * (step)),        \
+        RUN(13 * (step)), RUN(14 * (step)), RUN(15 * (step))
 
 const struct size_class ebb_classes[BINNED_CLASSES] = {EACH_CLASS(CLASS) CLASS(BATCH_BYTES, 4)
                                                            EIGHT_RUNS(4 * KIB),
-                                                       EIGHT_RUNS(8 * KIB), EIGHT_RUNS(16 * KIB)};
+                                                       EIGHT_RUNS(8 * KIB),
+                                                       EIGHT_RUNS(16 * KIB),
+                                                       EIGHT_RUNS(32 * KIB),
+                                                       EIGHT_RUNS(64 * KIB),
+                                                       RUN(MIB)};
 
 /* The reciprocal's rounding error, summed over a chunk, must stay below the reciprocal. */
 #define CHECK(size, units)                                                                         \

@@ -14,24 +14,22 @@
 #define MAX_SMALL_BYTES (32 * KIB)
 #define MAX_UNSTAGGERED_BYTES ((size_t)3840)
 
-/* The program's classes come first. Page-aligned blocks have a class for each number of
- * pages, which keeps them off huge pages. The last class is for the batches of the return queues.
- * That keeps batches apart from the program's blocks, while they are cached and given back like any
- * block. */
+/* The program's classes come first. Blocks of a page or more that must be aligned beyond a line
+ * have classes of round sizes, which stay off huge pages. The last class is for the batches of the
+ * return queues. That keeps batches apart from the program's blocks, while they are cached and
+ * given back like any block. */
 #define PROGRAM_CLASSES 72
-#define PAGED_CLASSES 8
-#define REPORTED_CLASSES (PROGRAM_CLASSES + PAGED_CLASSES)
+#define REPORTED_CLASSES (PROGRAM_CLASSES + 25)
 #define BATCH_CLASS REPORTED_CLASSES
 #define CLASSES (BATCH_CLASS + 1)
 
 /* Half as much makes one-way traffic of tiny blocks about a tenth slower. */
 #define BATCH_BYTES (2 * KIB)
 
-/* The smaller runs have classes too, which come last and have bins but no chunks. Each run has a
- * page more than its class, for its block's offset. */
-#define MAX_BINNED_BYTES (256 * KIB)
-#define RUN_CLASSES 24
-#define BINNED_CLASSES (CLASSES + RUN_CLASSES)
+/* The smaller runs have classes too, which come last and have bins but no chunks. Each is a round
+ * size and a page, and its class has the size that is left beside the padding. */
+#define MAX_BINNED_BYTES (MIB + KIB)
+#define BINNED_CLASSES (CLASSES + 41)
 
 #define MAX_CHUNK_UNITS 16
 
@@ -72,11 +70,16 @@ static inline uint32_t size_step(size_t size) {
     return 8 * step_shift(size) + (uint32_t)(size >> step_shift(size));
 }
 
+static inline uint32_t class_of_bin(size_t offset) {
+    return (uint32_t)(offset / CACHE_LINE - 1);
+}
+
 /* For sizes up to MAX_BINNED_BYTES. */
 static inline uint32_t class_of_size(size_t size) {
     if (size <= MAX_SMALL_BYTES)
-        return (uint32_t)((bin_offset_of_size(size) - BIN_OFFSET(0)) / CACHE_LINE);
-    return CLASSES + size_step(size - 1) - size_step(MAX_SMALL_BYTES);
+        return class_of_bin(bin_offset_of_size(size));
+    const uint32_t class = CLASSES + size_step(size) - size_step(MAX_SMALL_BYTES);
+    return class + (size > ebb_classes[class].size);
 }
 
 /* What a block for this request holds at least, however it is served. nallocx promises that. */
@@ -84,20 +87,25 @@ static inline size_t whole_size(size_t size) {
     return size <= MAX_SMALL_BYTES ? ebb_classes[class_of_size(size)].size : size;
 }
 
-static inline bool is_paged_class(uint32_t class) {
+static inline bool is_aligned_class(uint32_t class) {
     return class >= PROGRAM_CLASSES && class < BATCH_CLASS;
 }
 
-/* A block that cannot be staggered is aligned to a page. */
-static ALWAYS_INLINE size_t alignment_for(size_t size, size_t alignment) {
-    return alignment > CACHE_LINE && size > MAX_UNSTAGGERED_BYTES ? max_size(alignment, PAGE_BYTES)
-                                                                  : alignment;
+static ALWAYS_INLINE bool is_staggerable(size_t size, size_t alignment) {
+    return alignment <= CACHE_LINE ||
+           align_up(max_size(size, 1), alignment) <= MAX_UNSTAGGERED_BYTES;
 }
 
-/* For a small size that is a multiple of the alignment, as alignment_for has it. */
-static inline uint32_t class_of_aligned(size_t size, size_t alignment) {
-    return alignment < PAGE_BYTES ? class_of_size(size)
-                                  : (uint32_t)(PROGRAM_CLASSES - 1 + size / PAGE_BYTES);
+/* The class for any request, or BINNED_CLASSES. `alignment` is a power of two, 16 at least. */
+static ALWAYS_INLINE uint32_t class_for(size_t size, size_t alignment) {
+    if (size > MAX_BINNED_BYTES || alignment > UNIT_BYTES)
+        return BINNED_CLASSES;
+    const size_t whole = align_up(max_size(size, 1), alignment);
+    if (is_staggerable(size, alignment))
+        return class_of_size(whole);
+    if (whole > MAX_SMALL_BYTES)
+        return BINNED_CLASSES;
+    return PROGRAM_CLASSES + size_step(max_size(whole, PAGE_BYTES) - 1) - size_step(PAGE_BYTES - 1);
 }
 
 #endif

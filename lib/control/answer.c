@@ -128,7 +128,7 @@ static const char *carry_out(struct text *text, struct order order) {
         return STATUS_OK;
     case COMMAND_TRIM:
         /* Not ebb_trim, whose report of misuse needs the program's standard error. */
-        ebb_reclaim_read_clock();
+        ebb_clock_advance();
         ebb_text_format(text, "%zu\n", ebb_reclaim_trim(false));
         return STATUS_OK;
     case COMMAND_PROFILE:

@@ -6,19 +6,32 @@
 #include <sys/syscall.h>
 #include <unistd.h>
 
+#include "base/busy.h"
 #include "base/counts.h"
+
+/* What a hook allocates may need a mapping too, which must not come back to the hook. */
+static THREAD_LOCAL bool is_in_libc;
+
+static long call_libc(long number, long a, long b, long c, long d, long e, long f) {
+    const struct pause pause = busy_begin();
+    is_in_libc = true;
+    const long result =
+        number == SYS_mmap     ? (long)mmap((void *)a, (size_t)b, (int)c, (int)d, (int)e, f)
+        : number == SYS_munmap ? munmap((void *)a, (size_t)b)
+        : number == SYS_mremap ? (long)mremap((void *)a, (size_t)b, (size_t)c, (int)d, e)
+                               : madvise((void *)a, (size_t)b, (int)c);
+    is_in_libc = false;
+    busy_end(pause);
+    return result;
+}
 
 long ebb_kernel_call(long number, long a, long b, long c, long d, long e, long f) {
     const int saved_errno = errno;
-    long result = 0;
+    const bool moves_pages =
+        number == SYS_mmap || number == SYS_munmap || number == SYS_mremap || number == SYS_madvise;
     tally(COUNT_SYSTEM_CALL);
-    /* A sanitizer must see mappings come and go, or it keeps stale state for their addresses. */
-    if ((EBB_TSAN || EBB_ASAN) && number == SYS_mmap)
-        result = (long)mmap((void *)a, (size_t)b, (int)c, (int)d, (int)e, f);
-    else if ((EBB_TSAN || EBB_ASAN) && number == SYS_munmap)
-        result = munmap((void *)a, (size_t)b);
-    else
-        result = syscall(number, a, b, c, d, e, f);
+    long result = moves_pages && !is_in_libc ? call_libc(number, a, b, c, d, e, f)
+                                             : syscall(number, a, b, c, d, e, f);
     if (result == -1)
         result = -errno;
     errno = saved_errno;

@@ -1,8 +1,9 @@
 /* The one door to the kernel, futex and write aside. Tests replace these two functions at link
  * time (--wrap) to fail calls and to fake other page sizes.
  *
- * Calls go by number, past libc's wrappers: those are cancellation points, and another preloaded
- * library may allocate inside them.
+ * mmap, munmap, mremap and madvise go through libc's functions. Libraries that pin memory for
+ * devices hook those to hear of pages that leave, and may allocate there. Other calls go by number,
+ * since their wrappers may be cancellation points.
  */
 #ifndef EBB_OS_KERNEL_H
 #define EBB_OS_KERNEL_H

@@ -1,27 +1,21 @@
 #include "os/mapping.h"
 
 #include <errno.h>
-#include <linux/futex.h>
-#include <stdatomic.h>
 #include <sys/mman.h>
-#include <sys/resource.h>
 #include <sys/syscall.h>
 
-#include "base/bits.h"
+#include "base/lone.h"
+#include "os/confinement.h"
 #include "os/kernel.h"
 
 /* Older C libraries lack the names. */
-#define ADVICE_COLD 20
-#define ADVICE_POPULATE_WRITE 23
-
-/* A waiter on a word with this value would be woken early, which futexes allow. */
-#define UNLIKELY_WORD 0x7e5
+enum { ADVICE_COLD = 20, ADVICE_POPULATE_WRITE = 23 };
 
 #define MAX_KERNEL_PAGE_BYTES (64 * KIB)
 
-/* Relaxed: each is a fact that stands alone. */
-static _Atomic bool withholds_advice;
-static _Atomic enum { FAULTS_UNTRIED, FAULTS_COUNTED, FAULTS_HIDDEN } fault_counting;
+static bool can_only_map(void) {
+    return ebb_is_confined() && never_had_threads();
+}
 
 static char *as_address(long result) {
     return result < 0 ? NULL : (char *)result;
@@ -60,16 +54,26 @@ void *ebb_os_map(size_t size, size_t alignment) {
 }
 
 void *ebb_os_reserve(size_t size, size_t alignment) {
-    return map_aligned(size, alignment, PROT_NONE);
+    return map_aligned(size, alignment, can_only_map() ? PROT_READ | PROT_WRITE : PROT_NONE);
+}
+
+static bool map_over(void *address, size_t size, int protection) {
+    return ebb_kernel_call(SYS_mmap, (long)address, (long)size, protection,
+                           MAP_PRIVATE | MAP_ANONYMOUS | MAP_FIXED, -1, 0) >= 0;
+}
+
+bool ebb_os_renew(void *address, size_t size) {
+    return map_over(address, size, PROT_READ | PROT_WRITE);
 }
 
 bool ebb_os_commit(void *address, size_t size) {
-    return call_on_range(SYS_mprotect, address, size, PROT_READ | PROT_WRITE);
+    return can_only_map() ? ebb_os_renew(address, size)
+                          : call_on_range(SYS_mprotect, address, size, PROT_READ | PROT_WRITE);
 }
 
 void ebb_os_decommit(void *address, size_t size) {
-    ebb_kernel_call(SYS_mmap, (long)address, (long)size, PROT_NONE,
-                    MAP_PRIVATE | MAP_ANONYMOUS | MAP_FIXED, -1, 0);
+    if (!can_only_map())
+        map_over(address, size, PROT_NONE);
 }
 
 void *ebb_os_remap(void *address, size_t size, size_t new_size) {
@@ -78,7 +82,8 @@ void *ebb_os_remap(void *address, size_t size, size_t new_size) {
 }
 
 bool ebb_os_purge(void *address, size_t size) {
-    return call_on_range(SYS_madvise, address, size, MADV_DONTNEED);
+    return can_only_map() ? ebb_os_renew(address, size)
+                          : call_on_range(SYS_madvise, address, size, MADV_DONTNEED);
 }
 
 /* Returns false if the kernel refuses the trial. */
@@ -106,91 +111,38 @@ bool ebb_os_purge_is_ignored(bool if_unknown) {
 }
 
 bool ebb_os_is_locked(void *address) {
-    return ebb_kernel_call(SYS_madvise, (long)address, (long)ebb_kernel_page_size(), MADV_DONTNEED,
+    return !can_only_map() &&
+           ebb_kernel_call(SYS_madvise, (long)address, (long)ebb_kernel_page_size(), MADV_DONTNEED,
                            0, 0, 0) == -EINVAL;
 }
 
-void ebb_os_withhold_advice(bool on) {
-    atomic_store_explicit(&withholds_advice, on, memory_order_relaxed);
-}
-
 static bool advise(void *address, size_t size, long advice) {
-    return !atomic_load_explicit(&withholds_advice, memory_order_relaxed) &&
-           call_on_range(SYS_madvise, address, size, advice);
-}
-
-void ebb_os_reset_marks(void *address, size_t size) {
-    ebb_os_commit(address, size);
-    advise(address, size, MADV_DOFORK);
-    advise(address, size, MADV_DODUMP);
+    return !ebb_is_confined() && call_on_range(SYS_madvise, address, size, advice);
 }
 
 bool ebb_os_advise_huge(void *address, size_t size, bool huge) {
     return advise(address, size, huge ? MADV_HUGEPAGE : MADV_NOHUGEPAGE);
 }
 
-bool ebb_os_split_huge(void *address, size_t size) {
-    return advise(address, size, ADVICE_COLD);
+/* The program has asked for it, so confinement doesn't count. */
+void ebb_os_keep_out_of_dumps(void *address, size_t size) {
+    call_on_range(SYS_madvise, address, size, MADV_DONTDUMP);
 }
 
-void ebb_os_split_at_hole(void *page) {
-    if (!ebb_os_split_huge(page, ebb_kernel_page_size()))
-        advise(page, ebb_kernel_page_size(), MADV_FREE);
+void ebb_os_split_huge(void *page) {
+    advise(page, ebb_kernel_page_size(), ADVICE_COLD);
 }
 
-/* Before Linux 5.14, a futex operation that sets no bit of a word takes the fault instead. */
-bool ebb_os_populate(char *address, size_t size, size_t step) {
-    if (advise(address, size, ADVICE_POPULATE_WRITE))
-        return true;
-    for (size_t done = 0; done < size; done += step)
-        if (ebb_kernel_call(SYS_futex, (long)&(uint32_t){0}, FUTEX_WAKE_OP_PRIVATE, 0, 0,
-                            (long)(address + done),
-                            FUTEX_OP(FUTEX_OP_OR, 0, FUTEX_OP_CMP_EQ, UNLIKELY_WORD)) < 0)
-            return false;
-    return true;
+bool ebb_os_populate(void *address, size_t size) {
+    return advise(address, size, ADVICE_POPULATE_WRITE);
 }
 
-/* A requeue of no waiters does nothing but compare. */
-bool ebb_os_word_is_set(void *word) {
-    return ebb_kernel_call(SYS_futex, (long)word, FUTEX_CMP_REQUEUE_PRIVATE, 0, 0, (long)word, 0) ==
-           -EAGAIN;
-}
-
-/* Negative if the kernel will not say. */
-static long faults_so_far(void) {
-    /* Filled beforehand, so that the kernel takes no fault in writing to it. */
-    struct rusage usage = {0};
-    const long result = ebb_kernel_call(SYS_getrusage, RUSAGE_THREAD, (long)&usage, 0, 0, 0, 0);
-    return result < 0 ? result : usage.ru_minflt;
-}
-
-static size_t count_faults_of_reading(char *const *pages, size_t count, size_t enough) {
-    size_t untouched = 0;
-    long before = faults_so_far();
-    for (size_t i = 0; before >= 0 && i < count && untouched < enough; i++) {
-        ebb_os_word_is_set(pages[i]);
-        const long after = faults_so_far();
-        untouched += after != before;
-        before = after;
-    }
-    return before < 0 ? SIZE_MAX : untouched;
-}
-
-/* Some sandboxes count no faults, and every page would then seem touched. */
-static bool can_count_faults(void) {
-    if (atomic_load_explicit(&fault_counting, memory_order_relaxed) == FAULTS_UNTRIED) {
-        char *const page = ebb_os_map(ebb_kernel_page_size(), 0);
-        if (!page)
-            return false;
-        atomic_store_explicit(&fault_counting,
-                              count_faults_of_reading(&page, 1, 1) == 1 ? FAULTS_COUNTED
-                                                                        : FAULTS_HIDDEN,
-                              memory_order_relaxed);
-        ebb_os_unmap(page, ebb_kernel_page_size());
-    }
-    return atomic_load_explicit(&fault_counting, memory_order_relaxed) == FAULTS_COUNTED;
-}
-
-size_t ebb_os_count_untouched(char *const *pages, size_t count, size_t enough) {
-    return can_count_faults() ? count_faults_of_reading(pages, count, enough) : SIZE_MAX;
+size_t ebb_os_count_resident(void *address, size_t pages) {
+    uint8_t states[512] = {0};
+    size_t count = 0;
+    if (ebb_is_filtered() || !call_on_range(SYS_mincore, address, pages * 4 * KIB, (long)states))
+        return SIZE_MAX;
+    for (size_t i = 0; i < pages; i++)
+        count += states[i] & 1;
+    return count;
 }

@@ -1,140 +1,144 @@
 #include "pages/density.h"
 
+#include <pthread.h>
+
+#include "base/options.h"
+#include "os/confinement.h"
 #include "os/kernel.h"
-#include "pages/usage.h"
+#include "os/mapping.h"
+#include "pages/growth.h"
 
-/* What may be on huge pages unverified. It is no more than this share of a container, nor of what a
- * child of fork has of its own, since those come in dozens. */
-#define MAX_RISK (32 * MIB)
-#define RISK_SHARE 16
+/* All relaxed: these only choose a page size. A lost update shifts that choice by a block, and the
+ * kernel may be asked about any address. */
+static struct band {
+    _Atomic size_t balance; /* signed; 0 before the first sample */
+    _Atomic size_t earned, spent;
+    /* The sample's address or 0, its bytes, its block's, who took it, and the bytes asked since. */
+    _Atomic size_t start, bytes, size, taker, since;
+} bands[NO_BAND];
 
-/* Credit piles up to this, or to what one block earns. */
-#define MAX_CREDIT (16 * MIB)
-
-/* Filled blocks in a row that lift a doubt. A mixture of filled and sparse ones seldom does. Big
- * blocks need fewer, as each is costly on small pages. */
-#define SMALL_DOUBTS 6
-#define BIG_DOUBTS 2
-
-/* The unused parts of huge pages stay below this share of the heap, and a page for each of two
- * threads. The first is opened once the heap has about as much. */
-#define BLANK_SHARE 16
-#define MIN_HEAP_BYTES (HUGE_BYTES / 2)
-
-/* All relaxed: these only choose a page size, and a lost update shifts that choice by a block. */
-static struct {
-    struct band {
-        _Atomic size_t credit, risked, doubts;
-        _Atomic bool was_filled;
-    } bands[BANDS];
-    _Atomic size_t risked; /* by all bands */
-    _Atomic bool is_blind;
-} density;
-
-bool ebb_density_may_look(void) {
-    return !option_is_on(OPTION_SANDBOX) && ebb_kernel_page_size() == PAGE_BYTES;
-}
-
-bool ebb_density_doubts(uint32_t band) {
-    return load_count(&density.bands[band].doubts) > 0;
-}
-
-/* Here the evidence carries downwards too. */
-bool ebb_density_was_filled(uint32_t band) {
-    if (band == NO_BAND)
-        return true;
-    bool found = false;
-    for (uint32_t near = band_below(band);
-         near <= band + BANDS_CARRIED && near / SIZE_BANDS == band / SIZE_BANDS; near++)
-        found |= atomic_load_explicit(&density.bands[near].was_filled, memory_order_relaxed);
-    return found && !ebb_density_doubts(band);
-}
-
-size_t ebb_density_credit(uint32_t band) {
-    return load_count(&density.bands[band].credit);
-}
-
-void ebb_density_learn(uint32_t band, enum finding finding, size_t size, size_t bytes) {
-    struct band *const at = &density.bands[band];
-    if (finding == FOUND_NOTHING)
-        return;
-    const size_t doubts = finding == FOUND_FILLED   ? excess(load_count(&at->doubts), 1)
-                          : size < MIB              ? SMALL_DOUBTS
-                          : finding == FOUND_SPARSE ? BIG_DOUBTS
-                                                    : 1;
-    const size_t credit =
-        min_size(load_count(&at->credit) + 2 * bytes, max_size(2 * size, MAX_CREDIT));
-    set_count(&at->doubts, doubts);
-    set_count(&at->credit, doubts > 0 ? 0 : credit);
-    atomic_store_explicit(&at->was_filled, doubts == 0, memory_order_relaxed);
-    /* What has proved sparse stays at risk. */
-    if (finding == FOUND_FILLED)
-        set_count(&density.risked, excess(load_count(&density.risked), load_count(&at->risked)));
-    set_count(&at->risked, 0);
-    if (finding == FOUND_BLIND)
-        atomic_store_explicit(&density.is_blind, true, memory_order_relaxed);
-}
-
-static size_t evidence_for(uint32_t band) {
-    if (band == NO_BAND)
-        return SIZE_MAX;
-    if (ebb_density_doubts(band))
-        return 0;
-    const size_t scale = min_size(soft_limit(), is_child() ? ebb_usage_own_bytes() : SIZE_MAX);
-    size_t bytes = band < SIZE_BANDS
-                       ? excess(min_size(MAX_RISK, scale / RISK_SHARE), load_count(&density.risked))
-                       : 0;
-    for (uint32_t lower = band_below(band); lower <= band; lower++)
-        bytes += ebb_density_credit(lower);
-    return bytes;
+static ptrdiff_t balance_of(const struct band *band) {
+    return (ptrdiff_t)load_count(&band->balance);
 }
 
 /* With larger base pages, a huge page is 32 MiB or more: too coarse to be worth it. */
-size_t ebb_density_offer(uint32_t band) {
-    if (!option_is_on(OPTION_HUGE_PAGES) || !ebb_density_may_look())
-        return 0;
-    const size_t room = min_size(excess(soft_limit(), footprint()), ebb_usage_room());
-    return min_size(evidence_for(band), excess(room, HUGE_BYTES));
+static bool can_look(void) {
+    return !ebb_is_filtered() && ebb_kernel_page_size() == PAGE_BYTES;
 }
 
-void ebb_density_spend(uint32_t band, size_t bytes) {
-    if (band == NO_BAND)
-        return;
-    for (uint32_t lower = band + 1; lower-- > band_below(band);) {
-        const size_t credit = ebb_density_credit(lower);
-        set_count(&density.bands[lower].credit, excess(credit, bytes));
-        bytes = excess(bytes, credit);
+static struct band *account_of(uint32_t band) {
+    return &bands[band < SIZE_BANDS && ebb_is_filtered() ? SIZE_BANDS - 1 : band];
+}
+
+static size_t credit_of(uint32_t number) {
+    const struct band *const band = account_of(number);
+    size_t credit = load_count(&band->earned);
+    if (number < SIZE_BANDS && (balance_of(band) == 0 || ebb_is_filtered())) {
+        const size_t scale = is_child() ? ebb_usage_own_bytes() : soft_limit();
+        credit = min_size(TRUSTED_BYTES, scale / BLANK_SHARE) /
+                     (band == &bands[SIZE_BANDS - 1] ? 1 : SIZE_BANDS - 1) +
+                 (ebb_is_filtered() ? gauge(GAUGE_RESIDENT) / BLANK_SHARE : 0);
     }
-    add_count(&density.bands[band].risked, bytes);
-    add_count(&density.risked, bytes);
+    return excess(credit, load_count(&band->spent));
 }
 
-enum purpose ebb_density_purpose(uint32_t band) {
-    return band == NO_BAND || (option_is_on(OPTION_HUGE_PAGES) && evidence_for(band) > 0)
-               ? PURPOSE_DENSE
-               : PURPOSE_DOUBTFUL;
+static void conclude(struct band *band) {
+    const size_t start = atomic_exchange_explicit(&band->start, 0, memory_order_relaxed);
+    const size_t bytes = load_count(&band->bytes), size = load_count(&band->size);
+    const size_t pages =
+        start ? ebb_os_count_resident((void *)start, bytes / PAGE_BYTES) : SIZE_MAX;
+    /* Programs often allocate a few big blocks before they fill any, which costs nothing. */
+    if (pages == SIZE_MAX || (pages <= 1 && size >= BIG_BLOCK_BYTES && balance_of(band) <= 0))
+        return;
+    const size_t untouched = excess(bytes, pages * PAGE_BYTES);
+    /* The bounds keep the past from outweighing a change of habit for long. */
+    const ptrdiff_t most = (ptrdiff_t)(MAX_CREDIT / CREDIT_PER_BYTE);
+    const ptrdiff_t least = -(ptrdiff_t)min_size(UNTOUCHED_SHARE * bytes, 3 * HUGE_BYTES);
+    ptrdiff_t balance =
+        balance_of(band) + (ptrdiff_t)bytes - (ptrdiff_t)(UNTOUCHED_SHARE * untouched);
+    balance = balance > most ? most : balance < least ? least : balance;
+    const bool is_filled = balance > 0 && untouched < bytes / 2;
+    set_count(&band->balance, (size_t)(balance | 1));
+    set_count(&band->spent, 0);
+    /* Enough for a table that doubles. */
+    set_count(&band->earned,
+              is_filled ? max_size((size_t)balance * CREDIT_PER_BYTE, 2 * size + HUGE_BYTES) : 0);
+}
+
+void ebb_density_plan(struct request *request) {
+    struct band *const band = request->band == NO_BAND ? NULL : &bands[request->band];
+    request->is_sample = false;
+    if (band && load_count(&band->start)) {
+        const bool is_quick =
+            load_count(&band->taker) == (uintptr_t)pthread_self() && balance_of(band) >= 0;
+        add_count(&band->since, request->size);
+        if (load_count(&band->since) >= (is_quick ? RIPENING_BYTES : SLOW_RIPENING_BYTES))
+            conclude(band);
+    }
+    const size_t credit = band ? credit_of(request->band) : SIZE_MAX;
+    if (band && !load_count(&band->start) && can_look())
+        request->is_sample = balance_of(band) == 0 || credit < 2 * request->size + MIB;
+    /* A longer block has room for a sample between its huge pages. */
+    const bool is_dense = credit > 0 && (!request->is_sample || request->size >= 3 * HUGE_BYTES);
+    if (request->purpose != PURPOSE_PINNABLE)
+        request->purpose =
+            is_dense || !option_is_on(OPTION_HUGE_PAGES) ? PURPOSE_DENSE : PURPOSE_DOUBTFUL;
+}
+
+struct extent ebb_density_window(struct extent pages, const struct request *request) {
+    const size_t copied = align_up(request->copied, PAGE_BYTES);
+    const struct extent block = {pages.start + copied,
+                                 excess(pages.size, copied + request->size - request->wanted)};
+    const uintptr_t end = (uintptr_t)block.start + min_size(block.size, MAX_CREDIT);
+    if (block.size >= 2 * HUGE_BYTES)
+        return (struct extent){(char *)align_down(end, HUGE_BYTES) - HUGE_BYTES, HUGE_BYTES};
+    const size_t size = min_size(align_down(block.size, PAGE_BYTES), HUGE_BYTES);
+    return (struct extent){(char *)align_down(end, PAGE_BYTES) - size, size};
+}
+
+void ebb_density_watch(uint32_t number, struct extent pages, size_t size) {
+    struct band *const band = &bands[number];
+    if (load_count(&band->start) || !can_look())
+        return;
+    set_count(&band->bytes, pages.size);
+    set_count(&band->size, size);
+    set_count(&band->taker, (uintptr_t)pthread_self());
+    set_count(&band->since, 0);
+    set_count(&band->start, (uintptr_t)pages.start);
+}
+
+void ebb_density_settle(struct extent range) {
+    for (struct band *band = bands; band < bands + COUNT_OF(bands); band++)
+        if (load_count(&band->start) - (uintptr_t)range.start < range.size)
+            conclude(band);
+}
+
+size_t ebb_density_offer(const struct request *request) {
+    if (!option_is_on(OPTION_HUGE_PAGES) || ebb_is_confined() ||
+        ebb_kernel_page_size() != PAGE_BYTES)
+        return 0;
+    const size_t room = min_size(excess(soft_limit(), footprint()), ebb_growth_room());
+    return min_size(request->band == NO_BAND ? SIZE_MAX
+                                             : credit_of(request->band) + request->copied,
+                    excess(room, HUGE_BYTES));
+}
+
+void ebb_density_spend(const struct request *request, size_t bytes) {
+    if (request->band != NO_BAND)
+        add_count(&account_of(request->band)->spent, excess(bytes, request->copied));
+}
+
+bool ebb_density_is_filled(uint32_t band) {
+    return band == NO_BAND || balance_of(&bands[band]) > 0;
 }
 
 bool ebb_density_is_frugal(void) {
     return is_child() && ebb_usage_own_bytes() < BLANK_SHARE * HUGE_BYTES;
 }
 
+/* The first is opened once the heap has about as much. */
 bool ebb_density_allows_blank(size_t block_size) {
     const size_t own = ebb_usage_own_bytes() + block_size;
-    return own >= MIN_HEAP_BYTES && !ebb_density_is_frugal() &&
+    return own >= HUGE_BYTES / 2 && !ebb_density_is_frugal() &&
            gauge(GAUGE_BLANK) <= HUGE_BYTES + own / BLANK_SHARE;
-}
-
-/* Where nothing can be learnt, calloc does as glibc's. */
-bool ebb_density_favours_clearing(uint32_t band) {
-    return ebb_density_was_filled(band) ||
-           atomic_load_explicit(&density.is_blind, memory_order_relaxed) || !ebb_density_may_look();
-}
-
-void ebb_density_start_over(void) {
-    for (struct band *band = density.bands; band < density.bands + BANDS; band++) {
-        set_count(&band->credit, 0);
-        set_count(&band->risked, 0);
-    }
-    set_count(&density.risked, 0);
 }

@@ -2,64 +2,52 @@
  *
  * A first touch costs a fraction as much on a huge page, but makes 2 MiB resident. Blocks of up to
  * about a page are dense for certain, since the heap itself writes to each. Larger ones are sorted
- * into bands by size, and three rules apply:
+ * into bands by size, and each band has credit: the bytes that it may yet put on huge pages.
  *
- * - malloc's bands get huge pages on trust, while what is unverified stays within a bound.
- * - A block that is found filled clears what its band has risked, and earns it twice its size in
- *   credit. The next two bands up may spend that too.
- * - A block that is found sparse puts its band in doubt, until several in a row are found filled.
+ * A band that runs short leaves a sample of new memory on small pages. The kernel later says how
+ * much of that is resident, so no block is ever read. The band's balance goes up for what was
+ * touched and steeply down for the rest, and a positive one renews the credit.
  *
- * Its inputs are the findings that it is told of, the gauges and the options. It makes no system
- * call and takes no lock.
+ * Under a seccomp filter the kernel can't be asked. Then malloc's bands share one credit, which
+ * grows with the heap.
  */
 #ifndef EBB_PAGES_DENSITY_H
 #define EBB_PAGES_DENSITY_H
 
 #include "pages/run.h"
 
-/* A band spans a doubling. Zeroed and page-aligned blocks are often sparse where others are not, so
- * they have bands of their own, which get nothing on trust. */
-#define SIZE_BANDS 16
-#define BANDS (2 * SIZE_BANDS)
-#define NO_BAND BANDS /* for blocks that are dense for certain */
-#define BANDS_CARRIED 2
+/* A band spans a doubling, up to the big blocks. Zeroed, page-aligned and growing blocks are often
+ * sparse where others are not, so they have bands of their own, which start without credit. */
+#define SIZE_BANDS 9
+#define NO_BAND (2 * SIZE_BANDS) /* for blocks that are dense for certain */
 
 static inline uint8_t band_of(size_t size, bool is_suspect) {
     if (size < PAGE_BYTES + PAGE_BYTES / 8)
         return NO_BAND;
-    const size_t band = min_size(highest_bit((size - 1) / PAGE_BYTES), SIZE_BANDS - 1);
+    const size_t band = highest_bit(min_size(size, BIG_BLOCK_BYTES) / PAGE_BYTES);
     return (uint8_t)(band + (is_suspect ? SIZE_BANDS : 0));
 }
 
-/* The lowest band whose evidence carries over to this one. */
-static inline uint32_t band_below(uint32_t band) {
-    return band - (uint32_t)min_size(band % SIZE_BANDS, BANDS_CARRIED);
-}
+/* Looks at the band's sample if that is due. Then sets whether the request is to be the next, and
+ * its purpose unless it is pinnable. */
+void ebb_density_plan(struct request *request);
 
-enum finding {
-    FOUND_NOTHING, /* a big block that has not been touched, and so has cost nothing */
-    FOUND_FILLED,
-    FOUND_SPARSE,
-    FOUND_ZEROS, /* on huge pages, which tell no more than that */
-    FOUND_BLIND, /* zeros too, and the kernel would not say whether the pages had been touched */
-};
+/* The part of a request's new pages that would make its sample: near the end of what the program
+ * has asked for, and not of what realloc copies. It may be empty. */
+struct extent ebb_density_window(struct extent pages, const struct request *request);
 
-/* Whether the options and the kernel's page size allow looking at the program's blocks. */
-bool ebb_density_may_look(void);
+/* Makes untouched small pages the band's sample. They stand for a block of `size`. */
+void ebb_density_watch(uint32_t band, struct extent pages, size_t size);
 
-/* A finding about a block of `size`, which stands for so many bytes of its band. */
-void ebb_density_learn(uint32_t band, enum finding finding, size_t size, size_t bytes);
+/* Looks at any sample in a range whose pages are about to leave. */
+void ebb_density_settle(struct extent range);
 
-bool ebb_density_doubts(uint32_t band);
-bool ebb_density_was_filled(uint32_t band);
-size_t ebb_density_credit(uint32_t band);
+/* How many bytes of huge pages a request may have now, and that it has taken some. */
+size_t ebb_density_offer(const struct request *request);
+void ebb_density_spend(const struct request *request, size_t bytes);
 
-/* How many bytes of huge pages a band may have now, and that it has taken some. */
-size_t ebb_density_offer(uint32_t band);
-void ebb_density_spend(uint32_t band, size_t bytes);
-
-/* Whether a band's blocks are dense or doubtful at present. */
-enum purpose ebb_density_purpose(uint32_t band);
+/* Whether the band's blocks may be taken for filled. */
+bool ebb_density_is_filled(uint32_t band);
 
 /* Whether the process is a child of fork that has yet to grow. Those come in dozens, so they make
  * nothing resident ahead of need. */
@@ -67,13 +55,5 @@ bool ebb_density_is_frugal(void);
 
 /* Whether to open a huge page of which a block will use only a part. */
 bool ebb_density_allows_blank(size_t block_size);
-
-/* From this size on, a used block that calloc hands out is purged instead of cleared, unless the
- * band favours clearing. */
-#define MIN_SPARSE_BYTES (256 * KIB)
-bool ebb_density_favours_clearing(uint32_t band);
-
-/* For a child of fork, which inherits no credit. */
-void ebb_density_start_over(void);
 
 #endif

@@ -1,59 +1,57 @@
-/* A page heap: regions, their ledger, their free runs and the probes in them, under one lock. Not
- * for other layers. A thread that holds one heap's lock may only try another's.
+/* A page heap: regions and the state of their pages, under one lock. Each shard has one, and so has
+ * a named heap with address space of its own. A thread that holds one's lock may only try
+ * another's.
  */
 #ifndef EBB_PAGES_HEAP_H
 #define EBB_PAGES_HEAP_H
 
+#include "base/fault.h"
 #include "base/lock.h"
-#include "pages/fit.h"
-#include "pages/huge.h"
-#include "pages/ledger.h"
-#include "pages/pages.h"
-#include "pages/probes.h"
+#include "base/options.h"
+#include "pages/pool.h"
+#include "pages/usage.h"
+
+#define DESCRIPTOR_POOLS 6
+
+/* Where a page heap gets writable mappings from, if not from the kernel. They keep the advice that
+ * they come with, so nothing is ever mapped over them. */
+struct source {
+    void *(*map)(size_t size, size_t alignment, void *context);
+    void *context;
+};
 
 struct page_heap {
     _Alignas(CACHE_LINE) struct lock lock;
-    uint8_t shard, kind;
-    struct list torn;
+    struct list regions; /* oldest first */
+    struct pool descriptors[DESCRIPTOR_POOLS];
+    /* Written under the lock, and read without it by statistics and other heaps. In bytes. */
+    _Alignas(CACHE_LINE) _Atomic size_t used, idle, blank, committed;
+    _Atomic size_t free_runs, coalesces;
 
-    /* The purge under way; see sweep.c. The lock guards the range, and the gate the result. */
-    struct {
-        struct lock gate;
-        struct region *region; /* NULL if there is none */
-        struct extent range;
-        bool succeeded;
-        size_t bytes; /* that it gave back, once booked */
-    } flight;
-
-    /* Relaxed: they serve heuristics and the statistics. */
-    _Alignas(CACHE_LINE) _Atomic uint32_t lender; /* the number of the heap to ask first */
-    struct contention contention;
+    _Alignas(CACHE_LINE) _Atomic size_t reserved;
+    _Atomic size_t lender;       /* the shard to ask first */
     _Atomic size_t largest_free; /* as last seen by the statistics */
-    struct regions regions;
-    struct ledger ledger;
-    struct free_runs runs;
-    struct probes probes;
+    struct contention contention;
+    struct source source;   /* changed only while it has no region */
+    struct page_heap *next; /* constant */
 };
 
-/* HEAP_KINDS for each open shard. Set before the shard is counted as open. */
-extern INTERNAL struct page_heap *ebb_page_heaps[MAX_SHARDS];
+/* The heaps of the open shards, and a list of all. Both only grow. Acquire pairs with the releases
+ * in ebb_pages_open: what is counted or listed is set up. */
+extern INTERNAL struct page_heaps {
+    _Alignas(CACHE_LINE) _Atomic uint32_t shards;
+    _Atomic(struct page_heap *) first;
+    struct page_heap *of_shard[MAX_SHARDS];
+} ebb_page_heaps;
 
-/* Numbers the heaps of the open shards. */
-static inline uint32_t heap_count(void) {
-    return shard_count() * HEAP_KINDS;
+static inline uint32_t shard_count(void) {
+    return atomic_load_explicit(&ebb_page_heaps.shards, memory_order_acquire);
 }
 
-static inline struct page_heap *heap_number(uint32_t number) {
-    return &ebb_page_heaps[number / HEAP_KINDS][number % HEAP_KINDS];
-}
-
-static inline struct page_heap *heap_of(const struct run *run) {
-    return &ebb_page_heaps[run->owner][run->kind];
-}
-
-static inline uint8_t kind_for(const struct request *request) {
-    return request->purpose == PURPOSE_DENSE ? HEAP_DENSE : HEAP_PLAIN;
-}
+#define EACH_PAGE_HEAP(heap)                                                                       \
+    for (struct page_heap * (heap) =                                                               \
+             atomic_load_explicit(&ebb_page_heaps.first, memory_order_acquire);                    \
+         (heap); (heap) = (heap)->next)
 
 static inline bool heap_try(struct page_heap *heap) {
     if (LIKELY(lock_try(&heap->lock, RANK_PAGES)))
@@ -67,23 +65,13 @@ static inline void heap_lock(struct page_heap *heap) {
         lock_acquire(&heap->lock, RANK_PAGES);
 }
 
+/* For a sweep, which is no sign that threads are in each other's way. */
+static inline void heap_lock_quietly(struct page_heap *heap) {
+    lock_acquire(&heap->lock, RANK_PAGES);
+}
+
 static inline void heap_unlock(struct page_heap *heap) {
     lock_release(&heap->lock, RANK_PAGES);
 }
-
-/* borrow.c. A place in another heap comes with that one's lock held. */
-
-/* A place that takes fewer fresh pages than `own`, the heap's best; or else that. The caller holds
- * the heap's lock. */
-struct fit ebb_borrow_warm(struct page_heap *heap, const struct request *request, struct fit own);
-
-/* Any place in a heap of the same kind that lends, or for a caller that is desperate in any at all.
- * It holds no heap's lock. */
-struct fit ebb_borrow_cold(struct page_heap *heap, const struct request *request,
-                           bool is_desperate);
-
-/* sweep.c. If a purge of part of this range is under way, waits for it, books it and returns true.
- */
-bool ebb_sweep_wait(struct page_heap *heap, const char *start, size_t size);
 
 #endif

@@ -1,8 +1,5 @@
-/* Large blocks: each is a mapping of its own, resized by mremap. Freed ones wait in one shared
- * cache, which is bounded in size and age.
- *
- * The large lock guards the lists. No system call is made under it.
- */
+/* Large blocks: each is a mapping of its own, resized by mremap and unmapped as it is freed. So it
+ * takes with it whatever the program has done to its pages. The large lock guards their list. */
 #ifndef EBB_PAGES_LARGE_H
 #define EBB_PAGES_LARGE_H
 
@@ -10,30 +7,28 @@
 
 /* A block, entered in the address map; or NULL. */
 struct run *ebb_large_take(struct request *request);
+void ebb_large_give(struct run *block);
 
-/* Returns false, and does nothing, if the block is free already. */
-bool ebb_large_give(struct run *block);
-
-/* Resizes a block to the request's size without copying. Its start may change. */
+/* Resizes a block to about the request's size without copying. Its start may change. */
 bool ebb_large_resize(struct run *block, struct request *request);
 
-/* Unmaps cached blocks. While that is beyond its bound, neither their
- * age nor the goal counts. */
-bool ebb_large_sweep(struct sweep *sweep);
+/* The size of the mapping for a request of this size. */
+size_t ebb_large_round(size_t size);
 
 /* Unmaps unused descriptors. */
 void ebb_large_release(void);
 
 struct large_totals {
-    size_t live, cached; /* bytes */
-    size_t blocks;       /* that are live */
+    size_t bytes, blocks;
 };
 
 /* It takes no lock. */
 struct large_totals ebb_large_totals(void);
 
-enum place ebb_large_locate(const void *address);
+/* Adds all blocks to the `count` extents, as far as there is room, and returns the new count. */
+size_t ebb_large_list(struct extent *extents, size_t room, size_t count);
 
+bool ebb_large_contains(const void *address);
 bool ebb_large_check(void);
 
 /* For fork. */

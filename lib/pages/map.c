@@ -71,7 +71,7 @@ static bool swap_in(_Atomic(struct leaf *) *place, struct leaf **expected, struc
 void ebb_map_cover_with(const char *address, struct leaf *leaf) {
     const uintptr_t number = (uintptr_t)address / LEAF_BYTES;
     struct leaf *first = atomic_load_explicit(&buckets[number % BUCKETS], memory_order_acquire);
-    while (!find_leaf(first, number)) {
+    while (address && !find_leaf(first, number)) {
         leaf->next = first;
         leaf->number = number;
         if (swap_in(&buckets[number % BUCKETS], &first, leaf))
@@ -89,8 +89,8 @@ static size_t depth_of(const char *address) {
 static bool widen_window(const char *address) {
     const size_t wanted = align_up(depth_of(address) + 1, WINDOW_STEP);
     size_t extent = load_count(&ebb_map_window.extent);
-    if (extent < wanted &&
-        !ebb_os_commit((char *)ebb_map_window.end - table_bytes(wanted), table_bytes(wanted)))
+    if (extent < wanted && !ebb_os_commit((char *)ebb_map_window.end - table_bytes(wanted),
+                                          table_bytes(wanted - extent)))
         return false;
     /* Relaxed: the kernel has made the table usable for all threads. */
     while (extent < wanted &&
@@ -144,6 +144,6 @@ void ebb_map_populate(const char *start, size_t size) {
     for (const char *const end = start + size; start < end;) {
         const struct extent entries = next_entries(&start, end);
         const size_t skew = (uintptr_t)entries.start % page;
-        ebb_os_populate(entries.start - skew, align_up(entries.size + skew, page), page);
+        ebb_os_populate(entries.start - skew, align_up(entries.size + skew, page));
     }
 }

@@ -16,22 +16,17 @@
 
 #include "pages/run.h"
 
-/* Chunks are made of aligned units. */
-#define UNIT_SHIFT 14
-#define UNIT_BYTES ((size_t)1 << UNIT_SHIFT)
-
 /* The kernel hands out no higher address unless asked to. */
 #define ADDRESS_BITS 48
 
-/* A slot holds a run's descriptor, or a chunk's with this bit set, or 0. */
-#define SLOT_IS_CHUNK ((uintptr_t)1)
+/* A slot holds 0, or a descriptor plus its kind. */
+enum slot_kind { SLOT_RUN, SLOT_CHUNK, SLOT_SIDE, SLOT_KINDS = 4 };
 
 /* All but the slot is what free needs to know of a small block, or of a binned run. */
 struct unit {
     uint32_t chunk_end;   /* the low half of the address where the blocks end or the run's starts */
     _Atomic uint16_t bin; /* the offset of its bin in a thread cache; 0 if free must look closer */
-    uint8_t class;
-    _Atomic uint8_t home; /* the chunk's shard */
+    _Atomic uint16_t home;
     _Atomic uintptr_t slot;
 };
 
@@ -58,7 +53,7 @@ void ebb_map_place_window(uintptr_t end);
 bool ebb_map_cover(const char *start, size_t size);
 
 /* A large block's address is not known until it is too late to fail. So borrow a leaf first, which
- * may give NULL, and then cover the address with it. */
+ * may give NULL, and then cover the address with it, or NULL to hand it back. */
 struct leaf *ebb_map_borrow_leaf(void);
 void ebb_map_cover_with(const char *address, struct leaf *leaf);
 
@@ -77,7 +72,7 @@ static ALWAYS_INLINE bool is_in_window(const void *address) {
 
 static ALWAYS_INLINE struct unit *window_unit(const void *address) {
     return (struct unit *)(ebb_map_window.origin +
-                           ((uintptr_t)address >> UNIT_SHIFT) * sizeof(struct unit));
+                           ((uintptr_t)address / UNIT_BYTES) * sizeof(struct unit));
 }
 
 /* Never NULL for an address in a region. */
@@ -101,12 +96,16 @@ static inline void unit_set_bin(struct unit *unit, size_t bin) {
     atomic_store_explicit(&unit->bin, (uint16_t)bin, memory_order_relaxed);
 }
 
-static ALWAYS_INLINE uint8_t unit_home(const struct unit *unit) {
+static ALWAYS_INLINE uint16_t unit_home(const struct unit *unit) {
     return atomic_load_explicit(&unit->home, memory_order_relaxed);
 }
 
-/* For a block in a chunk. */
-static ALWAYS_INLINE uint8_t home_of(const void *block) {
+static inline void unit_set_home(struct unit *unit, uint16_t home) {
+    atomic_store_explicit(&unit->home, home, memory_order_relaxed);
+}
+
+/* For a block in a chunk, or a binned run. */
+static ALWAYS_INLINE uint16_t home_of(const void *block) {
     return unit_home(map_unit(block));
 }
 
@@ -118,13 +117,20 @@ static inline void unit_set_slot(struct unit *unit, uintptr_t value) {
     atomic_store_explicit(&unit->slot, value, memory_order_relaxed);
 }
 
+static inline uintptr_t map_slot(const void *address) {
+    const uintptr_t slot = unit_slot(map_unit(address));
+    return slot ? slot : unit_slot(ebb_map_leaf_unit(address));
+}
+
+/* The slot's descriptor if it is of this kind, or NULL. */
+static ALWAYS_INLINE void *slot_as(uintptr_t slot, enum slot_kind kind) {
+    return slot % SLOT_KINDS == kind ? (void *)(slot - kind) : NULL;
+}
+
 /* The run or large block whose block starts at an address which the caller holds, or NULL. */
 static inline struct run *map_run(const void *address) {
-    uintptr_t slot = unit_slot(map_unit(address));
-    if (!slot)
-        slot = unit_slot(ebb_map_leaf_unit(address));
-    struct run *const run = (struct run *)slot;
-    return run && !(slot & SLOT_IS_CHUNK) && run_block(run) == address ? run : NULL;
+    struct run *const run = slot_as(map_slot(address), SLOT_RUN);
+    return run && run_block(run) == address ? run : NULL;
 }
 
 #endif

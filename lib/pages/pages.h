@@ -1,86 +1,81 @@
-/* The page heaps: runs cut from regions by best fit, merged when freed, and purged on request.
- * Each shard has its own. Each call takes the locks that it needs. */
+/* The page heaps: runs cut from regions at the lowest place that fits, and purged on request.
+ * Each call takes the locks that it needs. */
 #ifndef EBB_PAGES_PAGES_H
 #define EBB_PAGES_PAGES_H
 
+#include "pages/heap.h"
 #include "pages/sweep.h"
-#include "pages/usage.h"
+
+/* place.c */
+
+/* Enters a zeroed page heap in the list of all, and perhaps as the next shard's. Calls for shards
+ * must not overlap. */
+void ebb_pages_open(struct page_heap *heap, bool is_of_shard);
+
+struct spot {
+    struct region *region; /* NULL if there is none */
+    struct extent pages;
+    size_t fresh; /* bytes that are not resident */
+};
+
+/* Where a request may go, with its fresh bytes admitted and the lock of that region's heap held. */
+struct spot ebb_pages_find(struct request *request);
 
 /* supply.c */
 
-/* Sets up a shard's page heaps in so many zeroed bytes, before it is counted as open. */
-#define PAGE_HEAPS_BYTES (12 * KIB)
-void ebb_pages_open(uint32_t shard, void *room);
-
-/* A big block's band that has only run out of trust may earn more from blocks in use. This looks at
- * those, and chooses the request's purpose anew. */
-void ebb_pages_seek_evidence(struct request *request);
-
-/* A run for a block, entered in the address map; or NULL. */
-struct run *ebb_pages_take_block(struct request *request);
-
-/* A program that forbids mappings touches and frees a big block, so as to take no page fault later.
- */
-static inline bool wants_tables_resident(const struct run *run, const struct request *request) {
-    return longest_run() > MAX_RUN_BYTES && request->dirty_to == 0 && run->size >= MIB;
-}
-
-/* Appends between one and about `count` runs for chunks to the list, or else returns 0. */
-size_t ebb_pages_take_chunks(struct request *request, size_t count, struct list *runs);
-
-/* Frees all runs in a list. */
-void ebb_pages_give_all(struct list *runs);
+/* A run, or NULL. A block's is entered in the address map. */
+struct run *ebb_pages_take(struct request *request);
+void ebb_pages_give(struct run *run);
 
 /* Resizes a block where it stands, to the request's size. */
 bool ebb_pages_resize(struct run *run, struct request *request);
 
-/* Makes a range of a block read as zeros; `from` is on a page boundary. */
-void ebb_pages_clear(const struct run *run, uint32_t band, size_t from, size_t to);
+/* Makes a block read as zeros, as far as its request has found it dirty. */
+void ebb_pages_clear(const struct run *run, const struct request *request);
 
-/* All blocks of a chunk, whose run was unused before, have been handed out; the caller holds one.
- * Those in `blocks` are the likeliest to be in use by now. */
-void ebb_pages_watch_chunk(const struct run *run, size_t block_size, struct extent blocks);
+/* Another descriptor of up to a page and a line, which lasts no longer than the run; or NULL. */
+void *ebb_pages_take_annex(const struct run *run, size_t size);
+void ebb_pages_give_annex(const struct run *run, void *annex, size_t size);
 
-/* sweep.c. The sweeps of one shard must take turns. */
+/* sweep.c */
 
-/* Purges a shard's free pages. */
-bool ebb_pages_sweep(uint32_t shard, struct sweep *sweep);
+/* Purges free pages, newest region and highest address first. */
+void ebb_pages_sweep(struct page_heap *heap, struct sweep *sweep);
 
-/* Purges whole kernel pages inside a run that the caller holds. The sweep is only charged. */
-bool ebb_pages_purge_inside(const struct run *run, char *start, size_t size, struct sweep *sweep);
+/* Gives back the whole kernel pages in a range that the caller holds, and returns those; or an
+ * empty range. With `renews` they lose their marks too. The caller does the accounts. */
+struct extent ebb_pages_purge_held(struct region *region, struct extent range, bool renews);
 
 /* release.c */
 
-/* Unmaps a shard's empty slabs and its regions that have been empty for `min_age`, and decommits
- * the large gaps in the others. For a process that is desperate for address space, it takes the
- * unused end of every region and the small gaps too. */
-bool ebb_pages_release(uint32_t shard, struct sweep *sweep, uint32_t min_age, bool is_desperate);
+/* Unmaps empty slabs and regions, and decommits the large gaps in the others. For a process that is
+ * desperate for address space, it takes the unused end of every region and the small gaps too. */
+void ebb_pages_release(struct page_heap *heap, bool is_desperate);
 
 /* survey.c */
-
-/* The bytes of all heaps that are free but resident, and those in runs for blocks. They take no
- * lock. */
-size_t ebb_pages_idle_bytes(void);
-size_t ebb_pages_buffer_bytes(void);
 
 struct page_totals {
     size_t used, idle, free_runs, free_bytes, largest_free, coalesces;
 };
 
-/* Of all shards. It waits for no lock. */
+/* Of all page heaps. Neither waits for a lock. */
+size_t ebb_pages_idle_bytes(void);
 struct page_totals ebb_pages_totals(void);
 
-enum place { PLACE_FOREIGN, PLACE_FREE, PLACE_IN_RUN };
+enum whereabouts { LIES_ELSEWHERE, LIES_FREE, LIES_IN_RUN };
 
-/* Where a stray address lies, for a report. It walks a whole region. */
-enum place ebb_pages_locate(const void *address);
+/* Where a stray address lies, for a report. */
+enum whereabouts ebb_pages_locate(const void *address);
 
-/* Validates the page heaps, and passes each run in use to `check_used`. The caller keeps sweeps
- * out and the number of shards constant, and holds whatever locks `check_used` needs. */
-bool ebb_pages_check(bool (*check_used)(const struct run *run, void *context), void *context);
-
-/* For fork, while the number of shards is constant. */
+/* For fork and validation, while no page heap is opened. */
 void ebb_pages_lock(void);
 void ebb_pages_unlock(void);
+
+/* check.c */
+
+/* Validates the page heaps, and passes each run in the address map to `check_run`. The caller holds
+ * whatever locks that needs. */
+typedef bool run_checker(const struct run *run, void *context);
+bool ebb_pages_check(run_checker *check_run, void *context);
 
 #endif

@@ -43,15 +43,14 @@ static void *new_slab(void) {
 
 void ebb_pool_stock(const struct pool *pool, size_t bytes) {
     if (pool->roomy.first)
-        ebb_os_populate((char *)CONTAINER_OF(pool->roomy.first, struct slab, link), SLAB_BYTES,
-                        PAGE_BYTES);
+        ebb_os_populate((char *)CONTAINER_OF(pool->roomy.first, struct slab, link), SLAB_BYTES);
     const size_t count = bytes / SLAB_BYTES + STOCK_SLABS;
     char *const slabs = count > atomic_load_explicit(&stock, memory_order_relaxed) % SLAB_BYTES
                             ? ebb_metadata_map(count * SLAB_BYTES, SLAB_BYTES)
                             : NULL;
     if (!slabs)
         return;
-    ebb_os_populate(slabs, count * SLAB_BYTES, PAGE_BYTES);
+    ebb_os_populate(slabs, count * SLAB_BYTES);
     restock(slabs, count);
 }
 
@@ -99,23 +98,11 @@ void ebb_pool_give(struct pool *pool, void *item) {
     }
 }
 
-void ebb_pool_move(struct pool *from, struct pool *to, bool only_empty) {
-    while (from->roomy.first) {
-        struct slab *const slab = CONTAINER_OF(list_last(&from->roomy), struct slab, link);
-        if (only_empty && slab->taken > 0)
-            return;
-        list_remove(&from->roomy, &slab->link);
-        (slab->taken > 0 ? list_push_front : list_push_back)(&to->roomy, &slab->link);
-    }
-}
-
-bool ebb_pool_shrink(struct pool *pool, struct sweep *sweep) {
+void ebb_pool_shrink(struct pool *pool) {
     while (pool->roomy.first) {
         struct slab *const slab = CONTAINER_OF(list_last(&pool->roomy), struct slab, link);
         if (slab->taken > 0)
             break;
-        if (!sweep_spend(sweep, cost_of_purge(touched(slab))))
-            return false;
         const size_t bytes = touched(slab);
         list_remove(&pool->roomy, &slab->link);
         if (!ebb_metadata_unmap(slab, SLAB_BYTES)) {
@@ -124,5 +111,4 @@ bool ebb_pool_shrink(struct pool *pool, struct sweep *sweep) {
         }
         gauge_subtract(GAUGE_METADATA, bytes);
     }
-    return true;
 }

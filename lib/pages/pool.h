@@ -3,7 +3,7 @@
 #ifndef EBB_PAGES_POOL_H
 #define EBB_PAGES_POOL_H
 
-#include "pages/sweep.h"
+#include "pages/run.h"
 
 struct pool {
     struct list roomy; /* slabs with a free item, the empty ones last */
@@ -17,14 +17,7 @@ void ebb_pool_give(struct pool *pool, void *item);
 /* Makes the pool's slab resident, and more of so many bytes for whichever pools next need one. */
 void ebb_pool_stock(const struct pool *pool, size_t bytes);
 
-static inline bool pool_has_room(const struct pool *pool) {
-    return pool->roomy.first != NULL;
-}
-
-/* Moves the slabs that have room, or only the empty ones, to a pool of the same item size. */
-void ebb_pool_move(struct pool *from, struct pool *to, bool only_empty);
-
-/* Unmaps the empty slabs. Returns false if the sweep ran out of work first. */
-bool ebb_pool_shrink(struct pool *pool, struct sweep *sweep);
+/* Unmaps the empty slabs. */
+void ebb_pool_shrink(struct pool *pool);
 
 #endif

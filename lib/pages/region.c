@@ -1,37 +1,20 @@
 #include "pages/region.h"
 
-#include "base/lock.h"
 #include "base/poison.h"
+#include "os/confinement.h"
 #include "os/mapping.h"
 #include "os/system.h"
 #include "pages/map.h"
-#include "pages/usage.h"
+#include "pages/space.h"
 
-/* Small regions first, so that a small process costs little. */
-#define MIN_REGION_BYTES (4 * MIB)
-#define DOUBLING_BYTES (128 * MIB)
-
-/* Under a limit on addresses, the heaps of each kind reserve at most this share of it ahead of
- * need. The rest is left to the program's own mappings. */
-#define LIMITED_SHARE 32
-
-/* Committing runs an eighth ahead of need, which saves calls. More would be faulted in under
- * mlockall. */
-#define COMMIT_SHARE 8
-
-/* What the ledger and the address map take for a huge page. */
+/* What a region and the address map take for a huge page. */
 #define TABLE_BYTES (sizeof(struct huge_page) + HUGE_BYTES / UNIT_BYTES * sizeof(struct unit))
-
-#define REMEMBERED 16
 
 /* For addresses that the map knows nothing of. The lock guards all of it. */
 static struct {
     struct lock lock;
     struct list list;
-    struct {
-        uintptr_t start;
-        size_t size;
-    } unmapped[REMEMBERED];
+    struct extent unmapped[16];
     size_t unmapped_count;
 } all;
 
@@ -47,67 +30,78 @@ bool ebb_regions_contain(const void *address) {
     bool found = false;
     ebb_regions_lock();
     LIST_EACH (at, &all.list) {
-        const struct region *const region = CONTAINER_OF(at, struct region, link);
+        const struct region *const region = CONTAINER_OF(at, struct region, common_link);
         found |= (uintptr_t)address - (uintptr_t)region->base < region->size;
     }
     ebb_regions_unlock();
     return found;
 }
 
-void ebb_regions_remember(const char *start, size_t size) {
+size_t ebb_regions_list(struct extent *extents, size_t room) {
+    size_t count = 0;
     ebb_regions_lock();
-    const size_t place = all.unmapped_count++ % REMEMBERED;
-    all.unmapped[place].start = (uintptr_t)start;
-    all.unmapped[place].size = size;
+    LIST_EACH (at, &all.list) {
+        const struct region *const region = CONTAINER_OF(at, struct region, common_link);
+        if (count++ < room)
+            extents[count - 1] = (struct extent){region->base, region->size};
+    }
+    ebb_regions_unlock();
+    return count;
+}
+
+void ebb_regions_remember(struct extent range) {
+    ebb_regions_lock();
+    all.unmapped[all.unmapped_count++ % COUNT_OF(all.unmapped)] = range;
     ebb_regions_unlock();
 }
 
 bool ebb_regions_contained(const void *address) {
     bool found = false;
     ebb_regions_lock();
-    for (size_t i = 0; i < REMEMBERED; i++)
-        found |= (uintptr_t)address - all.unmapped[i].start < all.unmapped[i].size;
+    for (size_t i = 0; i < COUNT_OF(all.unmapped); i++)
+        found |= (uintptr_t)address - (uintptr_t)all.unmapped[i].start < all.unmapped[i].size;
     ebb_regions_unlock();
     return found;
 }
 
 static size_t descriptor_bytes(size_t size) {
-    return sizeof(struct region) + size / HUGE_BYTES * sizeof(struct huge_page);
+    const size_t count = size / HUGE_BYTES;
+    return sizeof(struct region) + count * sizeof(struct huge_page) +
+           2 * power_of_two_above(count) * PAGE_SETS * sizeof(struct rows);
 }
 
 /* Tries ever smaller sizes, down to `least`. */
-static char *reserve(size_t *size, size_t least) {
-    char *base = ebb_os_reserve(*size, HUGE_BYTES);
-    while (!base && *size > least) {
-        *size = max_size(align_down(*size / 2, HUGE_BYTES), least);
-        base = ebb_os_reserve(*size, HUGE_BYTES);
+static char *reserve(const struct source *source, size_t *size, size_t least) {
+    for (;; *size = max_size(align_down(*size / 2, HUGE_BYTES), least)) {
+        char *const base = source->map ? source->map(*size, HUGE_BYTES, source->context)
+                                       : ebb_os_reserve(*size, HUGE_BYTES);
+        /* After mlockall a reservation counts against the limit on locked memory. */
+        const size_t share = max_size(align_down(*size / LIMITED_SHARE, HUGE_BYTES), least);
+        if (base && *size > max_size(share, MIN_REGION_BYTES) && ebb_os_is_locked(base) &&
+            ebb_os_unmap(base + share, *size - share))
+            *size = share;
+        if (base || *size == least)
+            return base;
     }
-    /* After mlockall a reservation counts against the limit on locked memory. */
-    const size_t share = max_size(align_down(*size / LIMITED_SHARE, HUGE_BYTES), least);
-    if (base && *size > max_size(share, MIN_REGION_BYTES) && ebb_os_is_locked(base) &&
-        ebb_os_unmap(base + share, *size - share))
-        *size = share;
-    return base;
 }
 
-/* Few regions, since runs cannot merge or grow across their ends. The heap's address space doubles
- * at first, and then grows by a quarter. */
 static size_t ample_size(size_t reserved, size_t least) {
     const size_t step = max_size(min_size(reserved, DOUBLING_BYTES), reserved / 4);
     const size_t ample = align_up(clamp_size(max_size(step, least > HUGE_BYTES ? 4 * least : 0),
                                              MIN_REGION_BYTES, MAX_REGION_BYTES),
                                   HUGE_BYTES);
     /* A sandbox may kill for the question, so there the heap's own size stands in for a limit. */
-    const size_t limit = option_is_on(OPTION_SANDBOX) ? gauge(GAUGE_MAPPED) * LIMITED_SHARE / 4
-                                                      : ebb_os_address_limit();
+    const size_t limit =
+        ebb_is_confined() ? gauge(GAUGE_MAPPED) * LIMITED_SHARE / 4 : ebb_os_address_limit();
     return clamp_size(ample, least,
                       least + align_down(limit / LIMITED_SHARE / shard_count(), HUGE_BYTES));
 }
 
-struct region *ebb_region_create(struct regions *regions, size_t least) {
+struct region *ebb_region_create(struct page_heap *heap, size_t least, bool is_dense) {
+    ASSERT(lock_is_held(&heap->lock));
     least = align_up(least, HUGE_BYTES);
-    size_t size = ample_size(load_count(&regions->reserved), least);
-    char *const base = reserve(&size, least);
+    size_t size = ample_size(load_count(&heap->reserved), least);
+    char *const base = reserve(&heap->source, &size, least);
     if (!base)
         return NULL;
     struct region *const region =
@@ -118,66 +112,69 @@ struct region *ebb_region_create(struct regions *regions, size_t least) {
     }
     ebb_os_advise_huge(base, size, false);
     watch_for_pointers(base, size);
-    region->base = base;
-    region->size = region->created_size = size;
-    list_push_back(&regions->list, &region->kept_link);
-    add_count(&regions->reserved, size);
+    *region = (struct region){.heap = heap,
+                              .base = base,
+                              .size = size,
+                              .tree = (void *)&region->pages[size / HUGE_BYTES],
+                              .leaves = (uint32_t)power_of_two_above(size / HUGE_BYTES),
+                              .is_dense = is_dense,
+                              .created_size = size};
+    ebb_space_open(region);
+    list_push_back(&heap->regions, &region->link);
+    add_count(&heap->reserved, size);
     ebb_gauge_add(GAUGE_MAPPED, size);
     ebb_regions_lock();
-    list_push_back(&all.list, &region->link);
+    list_push_back(&all.list, &region->common_link);
     ebb_regions_unlock();
     return region;
 }
 
-static void set_committed(struct regions *regions, struct region *region, const char *start,
-                          size_t size, bool is_committed) {
+static void set_committed(struct region *region, struct extent range, bool is_committed) {
     size_t change = 0; /* in huge pages, perhaps negated */
-    EACH_HUGE_PAGE (page, region, start, size) {
+    EACH_HUGE_PAGE (page, region, range) {
         if (page->is_committed == is_committed)
             continue;
-        page->region = region;
         page->is_committed = is_committed;
         page->has_table = false;
         change += is_committed ? 1 : SIZE_MAX;
     }
-    add_count(&regions->committed, change * HUGE_BYTES);
+    add_count(&region->heap->committed, change * HUGE_BYTES);
     ebb_gauge_add(GAUGE_METADATA, change * TABLE_BYTES);
 }
 
-static size_t index_of(const struct region *region, const char *address) {
-    return offset_in(region, address) / HUGE_BYTES;
-}
-
-static bool commit_pages(struct regions *regions, struct region *region, size_t first, size_t end) {
-    char *const start = region->base + first * HUGE_BYTES;
-    if (!ebb_os_commit(start, (end - first) * HUGE_BYTES))
+static bool commit_pages(struct region *region, size_t first, size_t end) {
+    const struct extent range = {region->base + first * HUGE_BYTES, (end - first) * HUGE_BYTES};
+    if (!region->heap->source.map && !ebb_os_commit(range.start, range.size))
         return false;
-    set_committed(regions, region, start, (end - first) * HUGE_BYTES, true);
+    set_committed(region, range, true);
     return true;
 }
 
-bool ebb_region_commit(struct regions *regions, struct region *region, char *start, size_t size,
-                       const char *bound) {
-    const size_t needed = index_of(region, start + size - 1) + 1;
-    const size_t most = min_size(index_of(region, bound), needed + load_count(&regions->committed) /
-                                                                       COMMIT_SHARE / HUGE_BYTES);
+bool ebb_region_commit(struct region *region, struct extent range) {
+    ASSERT(lock_is_held(&region->heap->lock));
+    const size_t needed = page_number(region, range.start + range.size - 1) / HUGE_PAGES + 1;
+    const size_t most =
+        min_size(region->size / HUGE_BYTES,
+                 needed + load_count(&region->heap->committed) / COMMIT_SHARE / HUGE_BYTES);
     /* Committed pages are left alone, since the program may have protected a block there. */
-    for (size_t first = index_of(region, start), end = 0; first < needed; first = end + 1) {
-        for (end = first; end < max_size(needed, most) && !region->pages[end].is_committed;)
+    for (size_t first = page_number(region, range.start) / HUGE_PAGES, end = 0; first < needed;
+         first = end + 1) {
+        for (end = first; end < most && !region->pages[end].is_committed;)
             end++;
-        if (end > first && !commit_pages(regions, region, first, end) &&
-            (end <= needed || !commit_pages(regions, region, first, needed)))
+        if (end > first && !commit_pages(region, first, end) &&
+            (end <= needed || !commit_pages(region, first, needed)))
             return false;
     }
     return true;
 }
 
-void ebb_region_decommit(struct regions *regions, struct region *region, char *start, size_t size) {
+void ebb_region_decommit(struct region *region, struct extent range) {
+    ASSERT(lock_is_held(&region->heap->lock) && !region->heap->source.map);
     /* If that fails, committing them again does no harm. */
-    ebb_os_decommit(start, size);
-    ebb_os_advise_huge(start, size, false);
-    ebb_map_forget(start, size);
-    set_committed(regions, region, start, size, false);
+    ebb_os_decommit(range.start, range.size);
+    ebb_os_advise_huge(range.start, range.size, false);
+    ebb_map_forget(range.start, range.size);
+    set_committed(region, range, false);
 }
 
 static void set_size(struct region *region, size_t size) {
@@ -186,27 +183,28 @@ static void set_size(struct region *region, size_t size) {
     ebb_regions_unlock();
 }
 
-bool ebb_region_truncate(struct regions *regions, struct region *region, size_t size) {
-    char *const end = region->base + size;
-    const size_t cut = region->size - size;
+bool ebb_region_truncate(struct region *region, size_t size) {
+    ASSERT(lock_is_held(&region->heap->lock));
+    const struct extent cut = {region->base + size, region->size - size};
     /* First, while the range is still ours: it may be mapped again at once. */
-    ebb_map_forget(end, cut);
-    unpoison(end, cut);
+    ebb_map_forget(cut.start, cut.size);
+    unpoison(cut.start, cut.size);
     set_size(region, size);
-    if (!ebb_os_unmap(end, cut)) {
-        set_size(region, size + cut);
+    if (!ebb_os_unmap(cut.start, cut.size)) {
+        set_size(region, size + cut.size);
         return false;
     }
-    set_committed(regions, region, end, cut, false);
-    ebb_regions_remember(end, cut);
-    add_count(&regions->reserved, -cut);
-    gauge_subtract(GAUGE_MAPPED, cut);
+    ebb_space_close(region, cut);
+    set_committed(region, cut, false);
+    ebb_regions_remember(cut);
+    add_count(&region->heap->reserved, -cut.size);
+    gauge_subtract(GAUGE_MAPPED, cut.size);
     if (size > 0)
         return true;
     stop_watching(region->base, region->created_size);
-    list_remove(&regions->list, &region->kept_link);
+    list_remove(&region->heap->regions, &region->link);
     ebb_regions_lock();
-    list_remove(&all.list, &region->link);
+    list_remove(&all.list, &region->common_link);
     ebb_regions_unlock();
     ebb_metadata_unmap(region, descriptor_bytes(region->created_size));
     return true;

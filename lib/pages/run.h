@@ -1,77 +1,68 @@
-/* A run: contiguous pages with one use. It is a block, a chunk or free space in a region, or a
- * large block with a mapping of its own. */
+/* A run: contiguous pages with one use. It is a block or a chunk in a region, or a large block with
+ * a mapping of its own. Free pages have no descriptor. */
 #ifndef EBB_PAGES_RUN_H
 #define EBB_PAGES_RUN_H
 
-#include "base/bits.h"
+#include <stdatomic.h>
+
+#include "base/build.h"
 #include "base/list.h"
+#include "base/tuning.h"
 
 /* The heap's own page. The kernel's may be larger, in which case purges are rounded inwards. */
 #define PAGE_BYTES (4 * KIB)
 #define HUGE_BYTES (2 * MIB)
+/* Chunks are made of aligned units, and the address map has an entry for each. */
+#define UNIT_BYTES (16 * KIB)
 
 /* No run for a block is smaller. */
 #define MIN_RUN_BYTES (32 * KIB)
-
-/* Larger blocks have mappings of their own: moving them by mremap beats copying. */
+/* Larger blocks have mappings of their own, and go back as they are freed, as with glibc. */
 #define MAX_RUN_BYTES (32 * MIB + PAGE_BYTES)
 #define MAX_RUN_ALIGNMENT (4 * MIB)
 #define MAX_REGION_BYTES GIB
+
+/* Arrays that start on pages share a set of the processor's cache, and evict each other when they
+ * are walked in step. So a block starts at some cache line of its run's padding. That is short
+ * enough to leave a round size room for a header. */
+#define PADDING_OF(size) ((size) < 96 * KIB ? (size) / 32 : 3 * KIB)
 
 struct extent {
     char *start;
     size_t size;
 };
 
-enum run_use {
-    RUN_BLOCK, /* the program holds it */
-    RUN_CHUNK,
-    RUN_SPARE, /* it waits in a cache */
-};
-
-/* Each shard has two page heaps, so that doubtful blocks never land on the rest of a huge page that
- * was opened for dense ones. */
-enum heap_kind { HEAP_DENSE, HEAP_PLAIN, HEAP_KINDS };
-
-/* What a request's memory is for, which decides its page heap and its page size. */
+/* What a request's memory is for, which decides its region and its page size. */
 enum purpose {
     PURPOSE_DENSE,
     PURPOSE_DOUBTFUL,
     /* The program asked for a page's alignment or more. It may pin such a block for a device, which
      * would pin all of a huge page under it, and the gaps between them hold nothing. */
     PURPOSE_PINNABLE,
-    PURPOSES
 };
 
+/* It belongs to whoever holds the run. */
 struct run {
-    /* Guarded by the lock of its page heap, or for a large block by the large lock. The holder of a
-     * run in use may read them, and they change only at its request. */
-    _Alignas(CACHE_LINE) struct region *region; /* NULL for a large block */
+    struct region *region; /* NULL for a large block */
     char *start;
     size_t size;
-    uint8_t owner, kind; /* name its page heap, whose shard answers for its memory */
-    bool is_free;
-    bool is_warm; /* which set of free lists it is in */
-
-    /* These belong to whoever holds the run: to its page heap's lock while it is free. */
-    uint8_t use;          /* enum run_use */
-    uint8_t home;         /* the shard whose spares it returns to */
-    bool is_over_aligned; /* to more than a page */
-    uint8_t purpose;      /* enum purpose, of the request that it was placed for */
-    uint16_t offset;      /* of its block; see offset_for */
-    struct link link;
+    struct link link;      /* in a list of chunks, or of large blocks */
+    struct link heap_link; /* among the runs of a named heap */
     struct sample *sample; /* the profiler's record of a sampled block */
-    /* In a chunk's run, a bit for each page that is neither resident nor counted as such. */
+    /* In a chunk, a bit for each page that is neither resident nor counted as such. */
     uint64_t absent;
-
-    /* What a trip through the spares has no need of comes last, on a cache line of its own. The
-     * neighbours are guarded by the lock, and are NULL where the heap's stretch of a region ends.
-     */
-    struct run *before, *after;
-    uint32_t freed_at; /* of a large block; guarded by the large lock */
-    uint8_t advice;    /* what large.c has asked of the kernel for a large block; the holder's */
-    bool is_for_chunk; /* guarded by the lock */
-    bool is_unused;    /* a run for a chunk that has had no use before; the holder's */
+    /* A chunk's changes under the locks of the old home and the new. A relaxed read without a lock
+     * picks the lock to take, and is repeated under it. */
+    _Atomic uint16_t home;
+    uint16_t offset, padding; /* of its block; 0 if that is aligned to a page */
+    uint8_t purpose;          /* enum purpose */
+    uint8_t pool;             /* that the descriptor came from */
+    bool is_chunk;
+    bool is_huge; /* a large block that has advice for huge pages */
+    /* glibc would unmap this block, so it may be freed with protection or advice still on it. */
+    bool needs_renewal;
+    bool was_outgrown;     /* realloc has moved its contents on */
+    _Atomic bool is_freed; /* relaxed: it only picks one of two frees */
 };
 
 static inline struct run *run_of(struct link *link) {
@@ -86,49 +77,45 @@ static inline char *run_block(const struct run *run) {
     return run->start + run->offset;
 }
 
-/* A block with an offset has a page less than its run, wherever it starts. */
-static inline size_t run_padding(const struct run *run) {
-    return run->offset ? PAGE_BYTES : 0;
+static inline size_t run_usable(const struct run *run) {
+    return run->size - run->padding;
 }
 
-static inline size_t run_usable(const struct run *run) {
-    return run->size - run_padding(run);
+static inline uint16_t run_home(const struct run *run) {
+    return atomic_load_explicit(&run->home, memory_order_relaxed);
 }
+
+/* Why a request has failed. */
+enum refusal { REFUSED_BY_KERNEL, REFUSED_GROWTH, REFUSED_BY_LIMIT, REFUSED_BY_HEAP };
 
 /* What a caller wants of the pages layer, and what it learns. */
 struct request {
-    size_t size;      /* whole pages */
-    size_t alignment; /* a power of two, a page at least */
-    size_t slack;     /* the end of `size` that the program has not asked for */
-    uint8_t shard;    /* the caller's */
-    uint8_t purpose;  /* enum purpose */
-    uint8_t band;     /* see density.h */
-    bool for_chunk;
-    bool for_bin;    /* see central.h */
-    bool for_zeros;  /* calloc's */
-    bool for_growth; /* realloc's, for a block that may well grow again */
-    /* If false, a request that would take the heap past its allowance of fresh pages fails, so
-     * that the caller can first gather what caches hold. */
+    struct page_heap *pages; /* to ask first */
+    size_t size;             /* whole pages */
+    size_t alignment;        /* a power of two, a page at least */
+    size_t wanted;           /* the bytes that the program has asked for */
+    size_t copied;           /* by realloc into the block, which may well grow again */
+    size_t descriptor;       /* bytes for a chunk's, or 0 for a block */
+    uint16_t home;
+    uint8_t purpose; /* enum purpose */
+    uint8_t band;    /* see density.h */
+    bool is_sample;  /* likewise */
+    /* If false, a request that would take the heap past its next step of growth fails, so that the
+     * caller can first look for unused memory. */
     bool may_grow;
 
     /* Set on success: outside this range the block reads as zeros. */
     size_t dirty_from, dirty_to;
-    struct extent opened; /* huge pages that the pages layer has yet to fault in */
-    bool advice_lasts;
-    /* Set on failure, if the reason was the want of may_grow, or `limit`. */
-    bool declined, hit_limit;
+    enum refusal refusal; /* set on failure */
 };
 
-/* Arrays that start on pages share a set of the processor's cache, and evict each other when they
- * are walked in step. So a block starts at some cache line of its run's first page, unless it has
- * to be aligned further. */
-static inline uint16_t offset_for(const struct run *run, const struct request *request) {
+static inline void place_block(struct run *run, const struct request *request) {
     uint64_t seed = (uintptr_t)run->start;
-    /* Four lines are left, so that a buffer which is barely used costs one page. */
-    const size_t lines = PAGE_BYTES / CACHE_LINE - 4;
-    return request->purpose == PURPOSE_PINNABLE || request->for_chunk
-               ? 0
-               : (uint16_t)((next_random(&seed) % lines + 1) * CACHE_LINE);
+    run->purpose = request->purpose;
+    if (request->purpose == PURPOSE_PINNABLE || request->descriptor)
+        return;
+    run->padding = (uint16_t)PADDING_OF(request->size);
+    run->offset = (uint16_t)((next_random(&seed) % (run->padding / CACHE_LINE) + 1) * CACHE_LINE);
 }
 
 #endif

@@ -1,374 +1,208 @@
-/* Takes runs into use and back: finds them a place, accounts for it, and chooses its page size. */
+/* Takes runs into use and back: accounts for their pages, and chooses the size of those. */
 #include <string.h>
 
-#include "base/fault.h"
-#include "pages/heap.h"
+#include "os/confinement.h"
+#include "pages/density.h"
+#include "pages/growth.h"
+#include "pages/huge.h"
 #include "pages/map.h"
+#include "pages/pages.h"
+#include "pages/space.h"
 
-/* A place that is resident but for this share is not worth looking further for. */
-#define FRESH_SHARE 4
+static const uint16_t descriptor_sizes[DESCRIPTOR_POOLS] = {128, 192, 320, 704, 1088, 4160};
 
-/* A block of this size gets its huge pages as it is touched. It opens them in a plain heap too,
- * where it may have grown up. */
-#define BIG_BLOCK_BYTES MIB
-
-/* The descriptors of chunks take at most this share of them. */
-#define DESCRIPTOR_SHARE 64
-
-struct page_heap *ebb_page_heaps[MAX_SHARDS];
-
-void ebb_pages_open(uint32_t shard, void *room) {
-    _Static_assert(HEAP_KINDS * sizeof(struct page_heap) <= PAGE_HEAPS_BYTES, "they fit");
-    ebb_page_heaps[shard] = room;
-    for (uint32_t kind = 0; kind < HEAP_KINDS; kind++) {
-        ebb_page_heaps[shard][kind].shard = (uint8_t)shard;
-        ebb_page_heaps[shard][kind].kind = (uint8_t)kind;
-    }
+static uint8_t pool_for(size_t size) {
+    uint8_t pool = 0;
+    while (pool < DESCRIPTOR_POOLS - 1 && descriptor_sizes[pool] < size)
+        pool++;
+    ASSERT(size <= descriptor_sizes[pool]);
+    return pool;
 }
 
-/* The first row of untouched huge pages under a run that the policy lets it have. */
-static struct extent choose_huge_pages(const struct page_heap *heap, const struct run *run,
-                                       const struct request *request) {
-    const bool may_share = request->purpose == PURPOSE_DENSE &&
-                           (heap->kind == HEAP_DENSE || request->size >= BIG_BLOCK_BYTES);
-    struct extent chosen = {0};
-    size_t asked = 0;
-    EACH_HUGE_PAGE (page, run->region, run->start, run->size) {
-        char *const start = run->region->base + (size_t)(page - run->region->pages) * HUGE_BYTES;
-        const size_t part = HUGE_BYTES - excess((uintptr_t)run->start, (uintptr_t)start) -
-                            excess((uintptr_t)start + HUGE_BYTES, (uintptr_t)run_end(run));
-        if (is_untouched(page) && asked + part <= ebb_density_offer(request->band) &&
-            (part == HUGE_BYTES || (may_share && ebb_density_allows_blank(request->size)))) {
-            chosen = (struct extent){chosen.size ? chosen.start : start, chosen.size + HUGE_BYTES};
-            asked += part;
-        } else if (chosen.size > 0) {
-            break;
-        }
-    }
-    return chosen;
+static void *take_descriptor(struct page_heap *heap, uint8_t pool) {
+    return ebb_pool_take(&heap->descriptors[pool], descriptor_sizes[pool]);
 }
 
-/* Before Linux 6.14 a purge leaves the page table behind, and no huge page can take its place. */
-static void drop_page_tables(struct page_heap *heap, struct region *region, struct extent range) {
-    bool has_table = false;
-    EACH_HUGE_PAGE (page, region, range.start, range.size)
-        has_table |= page->has_table;
-    if (has_table)
-        ebb_region_decommit(&heap->regions, region, range.start, range.size);
+void *ebb_pages_take_annex(const struct run *run, size_t size) {
+    heap_lock(run->region->heap);
+    void *const annex = take_descriptor(run->region->heap, pool_for(size));
+    heap_unlock(run->region->heap);
+    return annex;
 }
 
-static void open_huge_pages(struct page_heap *heap, const struct run *run, struct request *request,
-                            struct extent range) {
-    ebb_density_spend(request->band, range.size);
-    request->opened = range;
-    request->advice_lasts = ebb_huge_open(run->region, range, request->size >= BIG_BLOCK_BYTES);
-    EACH_HUGE_PAGE (page, run->region, range.start, range.size)
-        ebb_ledger_fill(&heap->ledger, page);
-    /* The free runs beside it may have become warm. */
-    struct run *const neighbours[] = {run->before, run->after};
-    for (size_t i = 0; i < COUNT_OF(neighbours); i++) {
-        if (neighbours[i] && neighbours[i]->is_free) {
-            ebb_fit_remove(&heap->runs, neighbours[i]);
-            ebb_fit_insert(&heap->runs, neighbours[i]);
-        }
-    }
+void ebb_pages_give_annex(const struct run *run, void *annex, size_t size) {
+    heap_lock(run->region->heap);
+    ebb_pool_give(&run->region->heap->descriptors[pool_for(size)], annex);
+    heap_unlock(run->region->heap);
 }
 
-static void finish_opening(const struct request *request) {
-    if (request->opened.size > 0 && !request->advice_lasts)
-        ebb_huge_fault_in(request->opened);
-    else if (request->opened.size > 0 && ebb_density_was_filled(request->band))
-        ebb_huge_make_up_for(request->opened);
-}
-
-/* Commits and charges the fresh pages of a run that the ledger has yet to hear of. */
-static bool take_fresh_pages(struct page_heap *heap, const struct run *run, struct request *request,
-                             size_t fresh) {
-    const struct extent huge = choose_huge_pages(heap, run, request);
-    const char *const bound = run_end(run->after && run->after->is_free ? run->after : run);
-    if (huge.size > 0)
-        drop_page_tables(heap, run->region, huge);
-    if (!ebb_region_commit(&heap->regions, run->region, run->start, run->size, bound))
+/* Commits and charges a place's fresh pages. Sets the huge ones that have yet to be faulted in. */
+static bool fetch(struct spot place, struct request *request, struct extent *opened) {
+    const struct extent pages = place.pages;
+    const struct extent huge = ebb_huge_choose(place.region, pages, request);
+    if (!ebb_region_commit(place.region, pages))
         return false;
-    const size_t beside = excess((uintptr_t)run->start, (uintptr_t)huge.start) +
-                          excess((uintptr_t)huge.start + huge.size, (uintptr_t)run_end(run));
-    if (huge.size > 0 && ebb_usage_charge(request->for_chunk ? huge.size : fresh + beside)) {
-        ebb_usage_debit(beside);
-        open_huge_pages(heap, run, request, huge);
-        return true;
-    }
+    const size_t beside =
+        excess((uintptr_t)pages.start, (uintptr_t)huge.start) +
+        excess((uintptr_t)huge.start + huge.size, (uintptr_t)pages.start + pages.size);
     /* A chunk's small pages are charged as its blocks are handed out. */
-    request->hit_limit = !request->for_chunk && !ebb_usage_charge(fresh);
-    return !request->hit_limit;
-}
-
-static bool has_huge_page(struct region *region, struct extent range) {
-    bool found = false;
-    EACH_HUGE_PAGE (page, region, range.start, range.size)
-        found |= page->backed_in != 0;
-    return found;
-}
-
-/* The probe is the longer stretch of zeros in what the program asked for, if that is half of it. */
-static void place_probe(struct page_heap *heap, const struct run *run,
-                        const struct request *request) {
-    const size_t size = excess(run->size, request->slack);
-    const struct extent range =
-        request->dirty_from > excess(size, request->dirty_to)
-            ? (struct extent){run->start, min_size(request->dirty_from, size)}
-            : (struct extent){run->start + request->dirty_to, excess(size, request->dirty_to)};
-    if (range.size > size / 2)
-        ebb_probes_place(&heap->probes, request->band, range, run->offset,
-                         has_huge_page(run->region, range));
-}
-
-/* Takes a place into use and returns a run for it, or NULL. The caller holds the lock of the fit's
- * heap, and its fresh bytes have been admitted. */
-static struct run *carve(struct fit fit, size_t size, struct request *request) {
-    struct page_heap *const heap = heap_of(fit.run);
-    struct region *const region = fit.run->region;
-    if (ebb_sweep_wait(heap, fit.start, size))
-        fit.fresh = ebb_ledger_fresh_bytes(region, fit.start, size);
-    struct run *const run = ebb_runs_cut(&heap->runs, fit.run, fit.start, size);
-    if (!run)
-        return NULL;
-    const size_t new_bytes = request->for_chunk ? 0
-                             : load_count(&heap->ledger.blank) > 0
-                                 ? fit.fresh + ebb_ledger_blank_bytes(region, fit.start, size)
-                                 : fit.fresh;
-    if (new_bytes > 0)
-        ebb_probes_review(&heap->probes, request->band, new_bytes);
-    if (fit.fresh > 0 && !take_fresh_pages(heap, run, request, fit.fresh)) {
-        ebb_runs_merge(&heap->runs, run);
-        return NULL;
+    size_t bytes = request->descriptor ? huge.size : place.fresh + beside;
+    if (huge.size > 0 && ebb_growth_charge(bytes)) {
+        ebb_growth_debit(beside);
+        *opened = ebb_huge_open(place.region, huge, pages, request);
+        ebb_space_fill(place.region, huge);
+    } else if ((bytes = request->descriptor ? 0 : place.fresh) > 0 && !ebb_growth_charge(bytes)) {
+        request->refusal = REFUSED_BY_LIMIT;
+        return false;
     }
-    run->use = RUN_SPARE;
-    run->sample = NULL;
-    run->is_over_aligned = request->alignment > PAGE_BYTES;
-    run->purpose = request->purpose;
-    run->is_for_chunk = request->for_chunk;
-    run->offset = offset_for(run, request);
-    run->absent =
-        request->for_chunk && fit.fresh > 0 ? ebb_ledger_fresh_mask(region, run->start, size) : 0;
-    run->is_unused = ebb_ledger_claim(&heap->ledger, run, request) == size && request->for_chunk;
-    if (request->purpose == PURPOSE_PINNABLE && size < HUGE_BYTES &&
-        has_huge_page(region, (struct extent){run->start, size})) {
-        const struct breakup breakup =
-            ebb_huge_plan_break(&heap->torn, region, run->start, size, &(struct sweep){0});
+    ebb_usage_note_fetched(bytes);
+    return true;
+}
+
+static void watch_if_fresh(struct region *region, struct extent pages,
+                           const struct request *request) {
+    const struct extent window = ebb_density_window(pages, request);
+    if (window.size >= 4 * PAGE_BYTES && ebb_space_makeup(region, window).idle == 0 &&
+        !ebb_huge_covers(region, window))
+        ebb_density_watch(request->band, window, request->size);
+}
+
+static bool carve(struct spot place, struct request *request, struct extent *opened,
+                  uint64_t *absent) {
+    ASSERT(lock_is_held(&place.region->heap->lock));
+    if (place.fresh > 0 && !fetch(place, request, opened))
+        return false;
+    if (place.fresh > 0 && request->descriptor)
+        *absent = ebb_space_fresh_mask(place.region, place.pages);
+    else if (place.fresh > 0 && request->is_sample)
+        watch_if_fresh(place.region, place.pages, request);
+    ebb_space_take(place.region, place.pages, request);
+    if (request->purpose == PURPOSE_PINNABLE && place.pages.size < HUGE_BYTES) {
+        const struct breakup breakup = ebb_huge_plan_break(place.region, place.pages);
         ebb_huge_break(&breakup);
     }
-    if (new_bytes > 0)
-        place_probe(heap, run, request);
-    return run;
-}
-
-static struct fit reserve_place(struct page_heap *heap, const struct request *request) {
-    struct run *const run = ebb_runs_new_descriptor(&heap->runs);
-    struct region *const region =
-        run ? ebb_region_create(&heap->regions,
-                                request->size + excess(request->alignment, HUGE_BYTES))
-            : NULL;
-    if (!region) {
-        ebb_runs_drop_descriptor(&heap->runs, run);
-        return (struct fit){0};
-    }
-    *run = (struct run){.region = region,
-                        .start = region->base,
-                        .size = region->size,
-                        .owner = heap->shard,
-                        .kind = heap->kind};
-    region->first = region->last = ebb_runs_merge(&heap->runs, run);
-    return ebb_fit_place(run, request->size, request->alignment);
-}
-
-/* Resident memory first, and then address space: each the heap's own and then another's. A growing
- * block borrows nothing, or growing blocks of other threads would land right behind it. Returns
- * with the lock of the place's heap held, if there is one. */
-static struct fit find_place(struct page_heap *heap, const struct request *request) {
-    heap_lock(heap);
-    struct fit fit = ebb_fit_find(&heap->runs, true, request->size, request->alignment);
-    if (!request->for_growth && (!fit.run || fit.fresh > request->size / FRESH_SHARE))
-        fit = ebb_borrow_warm(heap, request, fit);
-    if (!fit.run)
-        fit = ebb_fit_find(&heap->runs, false, request->size, request->alignment);
-    if (!fit.run || heap_of(fit.run) != heap)
-        heap_unlock(heap);
-    return fit.run || request->for_growth ? fit : ebb_borrow_cold(heap, request, false);
-}
-
-/* Returns with the lock of the run's heap held. */
-static struct run *take(struct request *request) {
-    struct page_heap *const heap = &ebb_page_heaps[request->shard][kind_for(request)];
-    struct fit fit = find_place(heap, request);
-    const size_t fresh = fit.run ? fit.fresh : request->size;
-    const bool is_admitted = fresh == 0 || ebb_usage_admit(request, fresh);
-    request->opened = (struct extent){0};
-    if (is_admitted && !fit.run) {
-        heap_lock(heap);
-        fit = reserve_place(heap, request);
-        if (!fit.run) {
-            heap_unlock(heap);
-            fit = ebb_borrow_cold(heap, request, true);
-        }
-    }
-    if (!fit.run)
-        return NULL;
-    struct page_heap *const owner = heap_of(fit.run);
-    struct run *const run = is_admitted ? carve(fit, request->size, request) : NULL;
-    if (!run)
-        heap_unlock(owner);
-    return run;
-}
-
-void ebb_pages_seek_evidence(struct request *request) {
-    if (request->size < BIG_BLOCK_BYTES || request->purpose == PURPOSE_PINNABLE ||
-        !option_is_on(OPTION_HUGE_PAGES) || ebb_density_doubts(request->band) ||
-        (request->may_grow ? ebb_density_offer(request->band) >= request->size
-                           : request->purpose == PURPOSE_DENSE))
-        return;
-    /* Other shards are asked only by a request that grows the heap, so seldom. */
-    const uint32_t count = request->may_grow ? shard_count() - 1 : 1;
-    for (uint32_t i = 0; i < count; i++) {
-        struct page_heap *const heap =
-            &ebb_page_heaps[(request->shard + request->may_grow + i) % shard_count()][HEAP_DENSE];
-        if (!heap_try(heap))
-            continue;
-        ebb_probes_look(&heap->probes, request->band, request->size);
-        heap_unlock(heap);
-    }
-    request->purpose = (uint8_t)ebb_density_purpose(request->band);
-}
-
-struct run *ebb_pages_take_block(struct request *request) {
-    ASSERT(request->size >= MIN_RUN_BYTES && !request->for_chunk);
-    struct run *const run = take(request);
-    if (!run)
-        return NULL;
-    run->use = RUN_BLOCK;
-    unit_set_slot(map_unit(run->start), (uintptr_t)run);
-    if (UNLIKELY(wants_tables_resident(run, request))) {
-        ebb_map_populate(run->start, run->size);
-        ebb_pool_stock(&heap_of(run)->runs.descriptors, run->size / DESCRIPTOR_SHARE);
-    }
-    heap_unlock(heap_of(run));
-    finish_opening(request);
-    return run;
-}
-
-size_t ebb_pages_take_chunks(struct request *request, size_t count, struct list *runs) {
-    ASSERT(request->for_chunk && request->size < HUGE_BYTES);
-    struct run *run = take(request);
-    if (!run)
-        return 0;
-    struct page_heap *const heap = heap_of(run);
-    struct request more = *request;
-    size_t taken = 0;
-    more.may_grow = false;
-    while (run) {
-        list_push_back(runs, &run->link);
-        if (++taken == count)
-            break;
-        /* The others come only where they cost no memory: resident already, or left untouched on
-         * the small pages next to this one. */
-        struct fit fit = ebb_fit_find(&heap->runs, true, more.size, more.alignment);
-        if ((!fit.run || fit.fresh > 0) && run->absent && run->after && run->after->is_free)
-            fit = ebb_fit_place(run->after, more.size, more.alignment);
-        const bool suits =
-            fit.run && !heap->flight.region &&
-            (heap->kind == HEAP_PLAIN || request->purpose == PURPOSE_DENSE) &&
-            (fit.fresh == 0 ||
-             (run->absent && !is_untouched(huge_page_at(fit.run->region, fit.start)) &&
-              !is_untouched(huge_page_at(fit.run->region, fit.start + more.size - 1)) &&
-              ebb_usage_admit(&more, fit.fresh)));
-        run = suits ? carve(fit, more.size, &more) : NULL;
-    }
-    heap_unlock(heap);
-    finish_opening(request);
-    return taken;
-}
-
-void ebb_pages_watch_chunk(const struct run *run, size_t block_size, struct extent blocks) {
-    struct page_heap *const heap = heap_of(run);
-    const uint32_t band = band_of(block_size, false);
-    heap_lock(heap);
-    ebb_probes_review(&heap->probes, band, run->size);
-    ebb_probes_place(&heap->probes, band, blocks, 0, has_huge_page(run->region, blocks));
-    heap_unlock(heap);
-}
-
-static void give(struct page_heap *heap, struct run *run) {
-    ASSERT(!run->is_free);
-    stir(run->size);
-    ebb_probes_settle(&heap->probes, run->start, run->size);
-    ebb_ledger_release(&heap->ledger, run);
-    run->region->was_purged |= run->absent != 0;
-    ebb_runs_merge(&heap->runs, run);
-}
-
-void ebb_pages_give_all(struct list *runs) {
-    while (runs->first) {
-        struct page_heap *const heap = heap_of(run_of(runs->first));
-        heap_lock(heap);
-        while (runs->first && heap_of(run_of(runs->first)) == heap) {
-            struct run *const run = run_of(runs->first);
-            list_remove(runs, &run->link);
-            unit_set_slot(map_unit(run->start), 0);
-            give(heap, run);
-        }
-        heap_unlock(heap);
-    }
-}
-
-/* Where the block is purged, it is as good as new, and may serve as a probe. */
-void ebb_pages_clear(const struct run *run, uint32_t band, size_t from, size_t to) {
-    struct page_heap *const heap = heap_of(run);
-    char *const start = run->start + from;
-    size_t purged = align_down(to - from, PAGE_BYTES);
-    bool purges = run->region && purged >= MIN_SPARSE_BYTES && !ebb_density_favours_clearing(band);
-    if (purges) {
-        heap_lock(heap);
-        ebb_probes_settle(&heap->probes, run->start, run->size);
-        ebb_probes_review(&heap->probes, band, purged);
-        heap_unlock(heap);
-        purges = !ebb_density_favours_clearing(band);
-    }
-    if (purges && ebb_pages_purge_inside(run, start, purged, &(struct sweep){0})) {
-        heap_lock(heap);
-        ebb_probes_place(&heap->probes, band, (struct extent){start, purged}, run->offset, false);
-        heap_unlock(heap);
-    } else {
-        purged = 0;
-    }
-    memset(start + purged, 0, to - from - purged);
-}
-
-static bool shrink(struct page_heap *heap, struct run *run, size_t size) {
-    struct run *const rest = ebb_runs_cut_end(&heap->runs, run, size);
-    if (rest)
-        give(heap, rest);
-    return rest != NULL;
-}
-
-static bool grow(struct page_heap *heap, struct run *run, struct request *request) {
-    const size_t more = request->size - run->size;
-    if (!run->after || !run->after->is_free || run->after->size < more)
-        return false;
-    const struct fit fit = {run->after, run_end(run),
-                            ebb_ledger_fresh_bytes(run->region, run_end(run), more)};
-    if ((fit.fresh > 0 && !ebb_usage_admit(request, fit.fresh)) || !carve(fit, more, request))
-        return false;
-    ebb_runs_absorb(&heap->runs, run);
     return true;
+}
+
+/* A program that forbids mappings touches and frees a big block, so as to take no page fault later.
+ * The descriptors of chunks take at most a 64th of them. */
+static void make_tables_resident(struct page_heap *heap, const struct run *run) {
+    ebb_map_populate(run->start, run->size);
+    for (size_t pool = 0; pool < DESCRIPTOR_POOLS; pool++)
+        ebb_pool_stock(&heap->descriptors[pool], run->size / 64);
+}
+
+struct run *ebb_pages_take(struct request *request) {
+    const struct spot place = ebb_pages_find(request);
+    if (!place.region)
+        return NULL;
+    struct page_heap *const heap = place.region->heap;
+    const uint8_t pool = pool_for(max_size(request->descriptor, sizeof(struct run)));
+    struct run *const run = take_descriptor(heap, pool);
+    struct extent opened = {0};
+    uint64_t absent = 0;
+    if (!run || !carve(place, request, &opened, &absent)) {
+        if (run)
+            ebb_pool_give(&heap->descriptors[pool], run);
+        heap_unlock(heap);
+        return NULL;
+    }
+    *run = (struct run){.region = place.region,
+                        .start = place.pages.start,
+                        .size = request->size,
+                        .absent = absent,
+                        .home = request->home,
+                        .pool = pool,
+                        .is_chunk = request->descriptor > 0};
+    place_block(run, request);
+    if (!run->is_chunk)
+        unit_set_slot(map_unit(run->start), (uintptr_t)run);
+    if (UNLIKELY(longest_run() > MAX_RUN_BYTES) && place.fresh >= MIB)
+        make_tables_resident(heap, run);
+    heap_unlock(heap);
+    ebb_huge_fault_in(opened, place.pages);
+    return run;
+}
+
+/* Frees the end of a run, from `size` on. With 0 the run is gone. */
+static void give_end(struct run *run, size_t size) {
+    struct region *const region = run->region;
+    struct page_heap *const heap = region->heap;
+    const struct extent pages = {run->start + size, run->size - size};
+    struct extent gone = {0};
+    if (run->needs_renewal) {
+        ebb_density_settle(pages);
+        gone = ebb_pages_purge_held(region, pages, true);
+    }
+    heap_lock(heap);
+    ebb_space_give(region, pages);
+    if (gone.size > 0)
+        ebb_usage_note_returned(ebb_space_forget(region, gone), heap_time());
+    while (run->absent) {
+        const struct bit_row row = take_lowest_row(&run->absent);
+        ebb_space_forget(
+            region, (struct extent){run->start + row.first * PAGE_BYTES, row.count * PAGE_BYTES});
+    }
+    run->size = size;
+    if (size == 0) {
+        unit_set_slot(map_unit(run->start), 0);
+        ebb_pool_give(&heap->descriptors[run->pool], run);
+    }
+    heap_unlock(heap);
+    ebb_stirred += pages.size;
+}
+
+void ebb_pages_give(struct run *run) {
+    give_end(run, 0);
+}
+
+static bool grow(struct run *run, struct request *request) {
+    struct region *const region = run->region;
+    struct spot place = {region, {run_end(run), request->size - run->size}, 0};
+    struct extent opened = {0};
+    request->refusal = REFUSED_BY_KERNEL;
+    heap_lock(region->heap);
+    const struct makeup makeup = run->start + request->size <= region->base + region->size
+                                     ? ebb_space_makeup(region, place.pages)
+                                     : (struct makeup){.used = 1};
+    place.fresh = place.pages.size - makeup.idle;
+    const bool grows = makeup.used == 0 &&
+                       (place.fresh == 0 || ebb_growth_admit(request, place.fresh)) &&
+                       carve(place, request, &opened, &run->absent);
+    if (grows)
+        run->size = request->size;
+    heap_unlock(region->heap);
+    ebb_huge_fault_in(opened, place.pages);
+    return grows;
 }
 
 bool ebb_pages_resize(struct run *run, struct request *request) {
     ASSERT(request->size >= MIN_RUN_BYTES && request->size != run->size);
-    struct page_heap *const heap = heap_of(run);
-    request->opened = (struct extent){0};
-    heap_lock(heap);
-    const bool done =
-        request->size < run->size ? shrink(heap, run, request->size) : grow(heap, run, request);
-    heap_unlock(heap);
-    finish_opening(request);
-    return done;
+    if (request->size > run->size)
+        return grow(run, request);
+    give_end(run, request->size);
+    return true;
+}
+
+/* Where the block is purged, it is as good as new, and may serve as a sample. Where nothing can be
+ * learnt from that, calloc does as glibc's. */
+void ebb_pages_clear(const struct run *run, const struct request *request) {
+    char *const start = run->start + request->dirty_from;
+    char *const end = run->start + min_size(request->dirty_to, run->offset + request->wanted);
+    struct extent gone = {0};
+    if (start >= end)
+        return;
+    unpoison(start, (size_t)(end - start));
+    if ((size_t)(end - start) >= MIN_SPARSE_BYTES && !ebb_is_filtered() &&
+        !ebb_density_is_filled(request->band))
+        gone =
+            ebb_pages_purge_held(run->region, (struct extent){start, (size_t)(end - start)}, false);
+    if (gone.size == 0) {
+        memset(start, 0, (size_t)(end - start));
+        return;
+    }
+    memset(start, 0, (size_t)(gone.start - start));
+    memset(gone.start + gone.size, 0, (size_t)(end - gone.start) - gone.size);
+    ebb_density_watch(request->band, (struct extent){gone.start, min_size(gone.size, HUGE_BYTES)},
+                      request->size);
 }

@@ -2,20 +2,18 @@
 #ifndef EBB_PROCESS_CALL_H
 #define EBB_PROCESS_CALL_H
 
-#include "cache/cache.h"
+#include "process/gate.h"
+#include "process/start.h"
 
-/* Returns the thread's cache, or NULL if it has to do without. */
-struct cache *ebb_call_begin(void);
+/* Returns the thread's own cache, or NULL if it has to do without. */
+static ALWAYS_INLINE struct cache *ebb_call_begin(void) {
+    struct cache *const cache = LIKELY(ebb_own_cache) ? ebb_own_cache : ebb_thread_start();
+    ebb_clock_advance();
+    return cache;
+}
 
 /* `caller` is NULL on the way out of a free. `moved` is how many bytes the call took from the
  * central layers, or gave to them. */
 void ebb_call_end(const void *caller, size_t moved);
-
-/* An allocation that finds ATTENTION_WATCHING calls ebb_watch, unless that can wait. */
-void ebb_watch(struct cache *cache, const void *caller);
-
-static ALWAYS_INLINE bool watch_can_wait(struct cache *cache) {
-    return cache->watch.countdown > 0 && --cache->watch.countdown > 0;
-}
 
 #endif

@@ -6,7 +6,6 @@
 #include "cache/registry.h"
 #include "os/libc.h"
 #include "os/thread.h"
-#include "pages/huge.h"
 #include "pages/large.h"
 #include "process/call.h"
 #include "process/gate.h"
@@ -14,19 +13,19 @@
 #include "reclaim/reclaim.h"
 #include "report/profile.h"
 
-static uint32_t locked_shards; /* guarded by all locks */
-
 static void lock_all(void) {
     ebb_gate_close();
     ebb_options_lock();
-    ebb_profiler_lock();
     ebb_limits_claim_room();
     ebb_passes_lock();
     ebb_reclaim_lock();
+    ebb_heaps_lock();
     ebb_registry_lock();
+    ebb_heaps_lock_each(true);
+    ebb_profiler_lock();
     shake();
     ebb_registry_lock_caches();
-    locked_shards = ebb_shards_lock();
+    ebb_shards_lock();
     shake();
     ebb_large_lock();
     ebb_pages_lock();
@@ -37,13 +36,15 @@ static void unlock_all(bool in_child) {
     ebb_holding_all_locks = false;
     ebb_pages_unlock();
     ebb_large_unlock();
-    ebb_shards_unlock(locked_shards);
+    ebb_shards_unlock();
     ebb_registry_unlock_caches(in_child);
+    ebb_profiler_unlock(in_child);
+    ebb_heaps_lock_each(false);
     ebb_registry_unlock();
+    ebb_heaps_unlock();
     ebb_reclaim_unlock();
     ebb_passes_unlock();
     ebb_limits_yield_room();
-    ebb_profiler_unlock(in_child);
     ebb_options_unlock();
 }
 
@@ -66,7 +67,6 @@ static void before_fork(void) {
         ebb_libc_await_streams();
         lock_all();
     }
-    ebb_huge_note_fork();
     ebb_registry_hold_alive(false);
 }
 

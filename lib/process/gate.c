@@ -29,41 +29,66 @@ static _Atomic(struct deferred *) deferred;
 static _Atomic uint32_t shared_calls;
 
 gate_pass *ebb_gate_enter_shared(void) {
+    if (ebb_is_busy)
+        return NULL;
+    set_busy(true, NO_CACHE);
     atomic_fetch_add(&shared_calls, 1);
     return atomic_load(&ebb_gate.closed) ? ebb_gate_turn_back(&shared_calls) : &shared_calls;
+}
+
+static ALWAYS_INLINE void step_out(gate_pass *pass) {
+    /* Release: a fork that sees this finds the call's locks open. */
+    if (LIKELY(pass != &shared_calls))
+        atomic_store_explicit(pass, atomic_load_explicit(pass, memory_order_relaxed) - 1,
+                              memory_order_release);
+    else
+        atomic_fetch_sub(pass, 1);
+    set_busy(false, cache_for_fast_paths());
 }
 
 gate_pass *ebb_gate_turn_back(gate_pass *pass) {
     /* The forking thread's other handlers pass through the locks that it holds. */
     if (ebb_holding_all_locks)
         return pass;
-    gate_leave(pass);
+    step_out(pass);
     return NULL;
 }
 
-static void release_deferred(gate_pass *pass) {
+gate_pass *ebb_gate_wait(void) {
+    gate_pass *pass = NULL;
+    while (!(pass = gate_enter()) && !ebb_is_busy)
+        ebb_futex_wait(&ebb_gate.closed, 1, 0);
+    return pass;
+}
+
+static COLD void release_deferred(void) {
     for (struct deferred *next = atomic_exchange(&deferred, NULL); next;) {
         const struct deferred entry = *next;
         ebb_side_give(next);
         entry.release(entry.block);
         next = entry.next;
     }
-    gate_leave(pass);
+}
+
+void ebb_gate_leave(gate_pass *pass) {
+    if (UNLIKELY(atomic_load(&deferred)))
+        release_deferred();
+    step_out(pass);
 }
 
 void ebb_gate_defer(void (*release)(void *block), void *block) {
     struct deferred *const entry = ebb_side_take(sizeof *entry, MIN_ALIGNMENT);
-    /* With no memory even for that, the free waits for the locks after all. */
-    if (!entry) {
-        release(block);
-        return;
+    if (entry) {
+        *entry = (struct deferred){atomic_load(&deferred), release, block};
+        while (!atomic_compare_exchange_weak(&deferred, &entry->next, entry))
+            continue;
     }
-    *entry = (struct deferred){atomic_load(&deferred), release, block};
-    while (!atomic_compare_exchange_weak(&deferred, &entry->next, entry))
-        continue;
-    gate_pass *const pass = gate_enter();
+    /* With no memory even for that, the free waits after all. In a busy thread it is lost. */
+    gate_pass *const pass = entry ? gate_enter() : ebb_gate_wait();
+    if (pass && !entry)
+        release(block);
     if (pass)
-        release_deferred(pass);
+        ebb_gate_leave(pass);
 }
 
 void ebb_gate_close(void) {
@@ -84,5 +109,6 @@ void ebb_gate_open(void (*unlock)(bool in_child), bool in_child) {
     unlock(in_child);
     atomic_store(&ebb_gate.closed, 0);
     ebb_kernel_call(SYS_futex, (long)&ebb_gate.closed, FUTEX_WAKE_PRIVATE, INT_MAX, 0, 0, 0);
-    release_deferred(pass);
+    if (pass)
+        ebb_gate_leave(pass);
 }

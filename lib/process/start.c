@@ -8,7 +8,6 @@
 
 #include "base/options.h"
 #include "cache/registry.h"
-#include "cache/walks.h"
 #include "control/descriptor.h"
 #include "os/confinement.h"
 #include "os/kernel.h"
@@ -23,6 +22,7 @@
 #include "process/stand_ins.h"
 #include "process/start.h"
 #include "reclaim/reclaim.h"
+#include "reclaim/reclaimer.h"
 #include "report/profile.h"
 #include "report/render.h"
 
@@ -85,18 +85,18 @@ static void read_options(char *const *environment) {
 static void end_thread(void *unused) {
     (void)unused;
     has_left = true;
-    ebb_reclaim_read_clock();
+    ebb_clock_advance();
     if (is_main_thread)
         ebb_threads_note_main_has_left();
     /* A fork handler may be waiting to join this thread. The registry finds it dead later. */
     gate_pass *const pass = ebb_gate_enter_shared();
     if (!pass)
         return;
-    if (ebb_thread_cache != &ebb_no_cache)
+    if (ebb_own_cache)
         ebb_registry_leave();
     ebb_reclaimer_note_exit();
     ebb_call_end(NULL, 0);
-    gate_leave(pass);
+    ebb_gate_leave(pass);
 }
 
 static bool create_exit_key(void) {
@@ -203,14 +203,11 @@ __attribute__((destructor(101))) static void at_unload(void) {
         if (option_is_on(OPTION_PROFILE_SIGNAL))
             ebb_apply_options("profile_signal=off");
     }
-    /* A signal handler may be calling, in the middle of another call. */
-    if (ebb_thread_cache != &ebb_no_cache && atomic_load(&ebb_thread_cache->calls) == 0 &&
-        ebb_reclaim_try_lock()) {
-        ebb_caches_look_for_misuse();
-        ebb_reclaim_unlock();
-    }
     report_late_misuse();
     ebb_threads_bar();
+    /* A signal handler is calling, and the interrupted call may hold a lock that reports need. */
+    if (ebb_is_busy)
+        return;
     ebb_profiler_at_exit();
     if (option_is_on(OPTION_STATS)) {
         /* The program may have closed the copy too, and have a file of its own at that number. */

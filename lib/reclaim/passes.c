@@ -1,80 +1,61 @@
-/* Ticks and trims: passes over the whole heap, in slices.
+/* Ticks and trims: passes over the whole heap, one at a time.
  *
- * There is one pass at a time. Whoever holds its lock may do its next slice, so a pass goes on even
- * if the thread that began it does not. The stages that move free memory from layer to
- * layer need the reclaim lock as well, so that statistics and searches see none in transit.
+ * Free memory moves down from the caches and queues into the chunks and page heaps, and from there
+ * to the kernel. A pass that is cut short begins again later, and finds that much less to do.
  */
+#include "cache/depths.h"
 #include "cache/handover.h"
 #include "cache/registry.h"
 #include "cache/walks.h"
 #include "pages/large.h"
-#include "pages/usage.h"
 #include "reclaim/reclaim.h"
+#include "reclaim/reclaimer.h"
 #include "reclaim/retention.h"
-
-/* Every so many ticks, even busy threads empty their caches, and their bins shrink. */
-#define TICKS_PER_FLUSH 4
-
-/* Locks are not fair, so between slices a thread stands back for those that wait, at most so long.
- */
-#define COURTESY_MILLISECONDS 2
-
-/* Free memory moves down from stage to stage. */
-enum stage {
-    STAGE_NONE,
-    STAGE_OWNERS,
-    STAGE_CACHES,
-    STAGE_QUEUES,
-    STAGE_SPARES,
-    STAGE_WHOLE,
-    STAGE_PIECES,
-    STAGE_CHUNKS,
-    STAGE_TABLES,
-    STAGE_ARRAYS,
-    STAGES
-};
 
 static struct {
     struct lock lock, reclaim_lock;
-    /* Relaxed: these only say when to take the lock, or to stand back. */
-    _Atomic uint32_t waiters, ticked_at, sliced_at;
+    /* These only say when to take the lock, or to yield it. The first counts the threads that wait
+     * for it, and has INTERRUPTED set. */
+    _Atomic size_t rivals;
+    _Atomic uint32_t ticked_at, sliced_at;
     _Atomic bool is_under_way;
-
     /* The first lock guards the rest. */
     uint32_t ticks;
-    enum stage stage;
-    struct cache *next_cache;
-    uint32_t shard, class;
-    struct sweep sweep;
-    enum handover handover;
-    size_t returned; /* the gauge, when it began */
-    size_t keep;     /* free bytes that it is to leave */
-    bool is_trim, wants_address_space;
+    bool has_gathered; /* the pass that is under way */
 } pass;
 
-static uint32_t stamp(const _Atomic uint32_t *which) {
-    return atomic_load_explicit(which, memory_order_relaxed);
-}
+#define INTERRUPTED ((size_t)1 << 32)
 
-static void lock_in_turn(struct lock *lock, enum rank rank) {
-    if (lock_try(lock, rank))
-        return;
-    atomic_fetch_add_explicit(&pass.waiters, 1, memory_order_relaxed);
-    lock_acquire(lock, rank);
-    atomic_fetch_sub_explicit(&pass.waiters, 1, memory_order_relaxed);
-    ebb_futex_wake(&pass.waiters);
+bool ebb_passes_try_lock(void) {
+    return lock_try(&pass.lock, RANK_PASS);
 }
 
 void ebb_passes_lock(void) {
-    lock_in_turn(&pass.lock, RANK_PASS);
+    if (ebb_passes_try_lock())
+        return;
+    add_shared(&pass.rivals, 1);
+    lock_acquire(&pass.lock, RANK_PASS);
+    add_shared(&pass.rivals, SIZE_MAX);
 }
 
 void ebb_passes_unlock(void) {
     lock_release(&pass.lock, RANK_PASS);
 }
 
+void ebb_reclaim_interrupt(void) {
+    atomic_fetch_or_explicit(&pass.rivals, INTERRUPTED, memory_order_relaxed);
+}
+
+static void end_interruption(void) {
+    atomic_fetch_and_explicit(&pass.rivals, ~INTERRUPTED, memory_order_relaxed);
+}
+
+void ebb_passes_reset_in_child(void) {
+    set_count(&pass.rivals, 0);
+}
+
 void ebb_reclaim_lock(void) {
-    lock_in_turn(&pass.reclaim_lock, RANK_RECLAIM);
+    lock_acquire(&pass.reclaim_lock, RANK_RECLAIM);
 }
 
 bool ebb_reclaim_try_lock(void) {
@@ -85,252 +66,180 @@ void ebb_reclaim_unlock(void) {
     lock_release(&pass.reclaim_lock, RANK_RECLAIM);
 }
 
-void ebb_passes_reset_in_child(void) {
-    atomic_store_explicit(&pass.waiters, 0, memory_order_relaxed);
-}
-
 uint32_t ebb_reclaim_tick_interval(void) {
     return ebb_retention_tick_interval(over_soft_limit());
 }
 
 uint32_t ebb_reclaim_horizon(void) {
     const uint32_t age = ebb_retention_min_age(over_soft_limit());
-    return age == UINT32_MAX ? 0 : age + (TICKS_PER_FLUSH + 2) * ebb_reclaim_tick_interval();
+    return age == UINT32_MAX ? 0 : age + (TICKS_PER_DELAY + 2) * ebb_reclaim_tick_interval();
 }
 
-static size_t free_bytes_with_chunks(void) {
-    size_t bytes = ebb_reclaim_free_bytes();
+void ebb_reclaim_sweep(struct sweep *sweep, enum reach reach) {
+    sweep->reach = reach;
+    EACH_PAGE_HEAP (heap)
+        if (sweep_goes_on(sweep))
+            ebb_pages_sweep(heap, sweep);
+}
+
+void ebb_reclaim_sweep_chunks(struct sweep *sweep) {
+    ASSERT(lock_is_held(&pass.lock));
+    EACH_HOME (home)
+        if (sweep_goes_on(sweep))
+            ebb_central_sweep(home, sweep);
+}
+
+size_t ebb_reclaim_free_in_chunks(void) {
+    size_t bytes = 0;
     for (uint32_t shard = 0; shard < shard_count(); shard++)
         bytes += ebb_central_free_bytes(shard);
     return bytes;
 }
 
-static size_t goal_for(size_t free) {
-    return pass.keep ? excess(free, pass.keep) : SIZE_MAX;
-}
-
-/* Whether a tick breaks huge pages, and goes into chunks, depends on what the whole ones have left.
- */
-static enum reach reach_of_pieces(void) {
-    const size_t pieces = free_bytes_with_chunks();
-    if (pass.is_trim || (over_soft_limit() && pieces > pass.keep))
-        return REACH_ALL;
-    return ebb_retention_wants_holes(excess(pieces, pass.keep),
-                                     excess(gauge(GAUGE_RESIDENT), pieces), false)
-               ? REACH_HUGE_PAGES
-               : REACH_SMALL_PAGES;
-}
-
-static void enter(enum stage stage) {
-    if (stage == STAGE_WHOLE) {
-        const bool is_pressed = over_soft_limit();
-        pass.keep = pass.is_trim ? 0 : ebb_retention_keep(pass.sweep.is_last_chance, is_pressed);
-        pass.sweep.goal = goal_for(ebb_reclaim_free_bytes());
-    }
-    if (stage == STAGE_PIECES)
-        pass.sweep.reach = reach_of_pieces();
-    if (stage == STAGE_CHUNKS)
-        pass.sweep.goal = goal_for(free_bytes_with_chunks());
-    if (stage == STAGE_CHUNKS && pass.sweep.reach < REACH_HUGE_PAGES)
-        stage++;
-    pass.stage = stage == STAGES ? STAGE_NONE : stage;
-    pass.shard = pass.class = 0;
-    pass.next_cache = stage == STAGE_OWNERS || stage == STAGE_CACHES || stage == STAGE_ARRAYS
-                          ? ebb_registry_first()
-                          : NULL;
-    atomic_store_explicit(&pass.is_under_way, pass.stage != STAGE_NONE, memory_order_relaxed);
-}
-
-static void begin(uint32_t min_age, enum handover handover) {
-    /* Never 0, and chunks need a bit of it. */
-    const uint32_t number = pass.sweep.pass % (UINT32_MAX / 2) + 1;
-    pass.sweep = (struct sweep){
-        .min_age = min_age, .pass = number, .is_last_chance = !ebb_reclaimer_is_running()};
-    pass.handover = handover;
-    pass.returned = gauge(GAUGE_RETURNED);
-    pass.is_trim = pass.wants_address_space = false;
-    enter(STAGE_OWNERS);
-}
-
-static void learn_of_waves(void) {
-    uint32_t age = 0;
-    const size_t reused = ebb_usage_take_late_reuse(&age);
-    ebb_retention_adapt_delay(reused, age, gauge(GAUGE_RESIDENT));
-}
-
-static void begin_tick(void) {
-    const bool is_pressed = over_soft_limit();
-    set_stamp(&pass.ticked_at);
-    learn_of_waves();
-    begin(ebb_retention_min_age(is_pressed),
-          ++pass.ticks % TICKS_PER_FLUSH ? HANDOVER_IDLE : HANDOVER_FLUSH);
-}
-
-static bool sweep_chunks(uint32_t shard) {
-    for (; pass.class < CLASSES; pass.class ++)
-        if (!ebb_central_sweep(shard, pass.class, &pass.sweep))
-            return false;
-    return true;
-}
-
-/* Descriptors go when the memory that they described does. */
-static bool release_tables(uint32_t shard) {
-    if (!pass.is_trim && pass.sweep.pending && gauge(GAUGE_RETURNED) == pass.returned)
-        return true;
-    if (shard == 0) {
-        ebb_large_release();
-        ebb_reclaim_forget_peak();
-    }
-    return ebb_spares_release(shard, &pass.sweep) &&
-           ebb_pages_release(shard, &pass.sweep, pass.is_trim ? 0 : ebb_retention_longest_delay(),
-                             pass.wants_address_space);
-}
-
-static bool work_on_shard(uint32_t shard) {
-    if (pass.stage == STAGE_QUEUES || pass.stage == STAGE_SPARES) {
-        (pass.stage == STAGE_QUEUES ? ebb_central_drain_queues : ebb_spares_flush)(shard,
-                                                                                   &pass.sweep);
-        return true;
-    }
-    if (pass.stage == STAGE_TABLES)
-        return release_tables(shard);
-    ebb_shard_lock_sweeps(shard);
-    const bool is_done =
-        pass.stage == STAGE_CHUNKS ? sweep_chunks(shard) : ebb_pages_sweep(shard, &pass.sweep);
-    ebb_shard_unlock_sweeps(shard);
-    return is_done;
-}
-
-static bool advance(void) {
-    if (pass.stage == STAGE_OWNERS) {
-        while (pass.next_cache && sweep_spend(&pass.sweep, CACHES_AT_ONCE * COST_OF_LOOK))
-            pass.next_cache = ebb_registry_find_dead(pass.next_cache);
-        return !pass.next_cache;
-    }
-    if (pass.stage == STAGE_CACHES)
-        return ebb_caches_hand_over(pass.handover, &pass.next_cache, &pass.sweep);
-    if (pass.stage == STAGE_ARRAYS)
-        return ebb_caches_sweep(&pass.next_cache, &pass.sweep);
-    if (pass.stage == STAGE_WHOLE && !ebb_large_sweep(&pass.sweep))
-        return false;
-    for (; pass.shard < shard_count(); pass.shard++, pass.class = 0)
-        if (!sweep_spend(&pass.sweep, COST_OF_LOOK) || !work_on_shard(pass.shard))
-            return false;
-    return true;
-}
-
-static bool work_on_stage(bool may_wait) {
-    if (pass.stage >= STAGE_WHOLE && pass.stage <= STAGE_TABLES)
-        return advance();
-    if (may_wait)
-        ebb_reclaim_lock();
-    else if (!ebb_reclaim_try_lock())
-        return false;
-    const bool is_done = advance();
-    ebb_reclaim_unlock();
-    return is_done;
-}
-
-static void do_slice(bool may_wait) {
-    pass.sweep.work = SLICE;
+/* Statistics and searches see no blocks in transit. */
+static void gather(enum handover mode, bool goes_on, struct sweep *sweep) {
+    ebb_reclaim_lock();
+    if (!goes_on)
+        ebb_registry_find_dead();
     /* With decay=off a tick only finds the threads that have died. */
-    while (pass.stage != STAGE_NONE && work_on_stage(may_wait))
-        enter(pass.sweep.min_age == UINT32_MAX ? STAGE_NONE : pass.stage + 1);
+    if (sweep->min_age != UINT32_MAX) {
+        ebb_caches_hand_over(mode, goes_on, sweep);
+        ebb_central_drain_queues();
+    }
+    ebb_reclaim_unlock();
 }
 
-/* Drops the lock between slices. Returns once the present pass has ended, or been replaced. */
-static void finish(void) {
-    const uint32_t number = pass.sweep.pass;
-    for (do_slice(true); pass.stage != STAGE_NONE && pass.sweep.pass == number;) {
-        ebb_passes_unlock();
-        const uint32_t waiters = stamp(&pass.waiters);
-        if (waiters > 0)
-            ebb_futex_wait(&pass.waiters, waiters, COURTESY_MILLISECONDS);
-        ebb_passes_lock();
-        if (pass.sweep.pass == number)
-            do_slice(true);
-    }
+/* Whether a pass breaks huge pages, and goes into chunks, depends on what the whole ones have left.
+ * A named heap's chunks are not counted, so they are always looked at. */
+static void purge(struct sweep *sweep, size_t keep, bool is_thorough) {
+    sweep->goal = keep ? excess(ebb_pages_idle_bytes(), keep) : SIZE_MAX;
+    ebb_reclaim_sweep(sweep, REACH_WHOLE);
+    const size_t pieces = ebb_pages_idle_bytes() + ebb_reclaim_free_in_chunks();
+    const size_t wanted = excess(pieces, keep);
+    const enum reach reach = is_thorough || (over_soft_limit() && wanted > 0) ? REACH_ALL
+                             : wanted > excess(gauge(GAUGE_RESIDENT), pieces) / HOLES_SHARE
+                                 ? REACH_HUGE_PAGES
+                                 : REACH_SMALL_PAGES;
+    const size_t goal = sweep->goal;
+    sweep->goal = SIZE_MAX;
+    sweep->reach = reach;
+    for (uint32_t home = next_home(shard_count() - 1); home < MAX_HOMES && !sweep->is_cut_short;
+         home = next_home(home))
+        ebb_central_sweep(home, sweep);
+    sweep->goal = goal;
+    ebb_reclaim_sweep(sweep, reach);
+    sweep->goal =
+        keep ? excess(ebb_pages_idle_bytes() + ebb_reclaim_free_in_chunks(), keep) : SIZE_MAX;
+    if (reach >= REACH_HUGE_PAGES)
+        ebb_reclaim_sweep_chunks(sweep);
+}
+
+/* Tables go when the memory that they described does. */
+static void release(struct sweep *sweep, bool is_desperate) {
+    EACH_PAGE_HEAP (heap)
+        ebb_pages_release(heap, is_desperate);
+    ebb_large_release();
+    ebb_reclaim_lock();
+    ebb_caches_sweep(sweep);
+    ebb_reclaim_unlock();
+    ebb_depth_review_budget();
 }
 
 size_t ebb_reclaim_trim(bool address_space) {
+    const struct pause pause = busy_begin();
+    struct sweep sweep = {0};
     ebb_passes_lock();
     const size_t before = gauge(GAUGE_RETURNED);
-    /* A trim that is under way may have passed what this caller has freed, but one that begins
-     * later has not. A tick is simply replaced. */
-    if (pass.stage != STAGE_NONE && pass.is_trim)
-        finish();
-    while (pass.stage != STAGE_NONE && pass.is_trim && address_space && !pass.wants_address_space)
-        finish();
-    if (pass.stage == STAGE_NONE || !pass.is_trim) {
-        begin(0, HANDOVER_ALL);
-        pass.is_trim = true;
-        pass.wants_address_space = address_space;
-    }
-    finish();
+    gather(HANDOVER_ALL, false, &sweep);
+    purge(&sweep, 0, true);
+    release(&sweep, address_space);
     const size_t returned = gauge(GAUGE_RETURNED) - before;
+    ebb_reclaim_forget_peak();
     ebb_prompt_start_over();
     ebb_passes_unlock();
+    busy_end(pause);
     return returned;
 }
 
-bool ebb_reclaim_expects_waves(void) {
-    if (lock_try(&pass.lock, RANK_PASS)) {
-        learn_of_waves();
-        ebb_passes_unlock();
+void ebb_reclaim_settle(void) {
+    const struct pause pause = busy_begin();
+    ebb_passes_lock();
+    end_interruption();
+    struct sweep sweep = {0};
+    gather(HANDOVER_ALL, false, &sweep);
+    const size_t keep = ebb_retention_keep(true, over_soft_limit());
+    sweep.goal = ebb_retention_is_prompt() ? excess(ebb_pages_idle_bytes(), keep) : 0;
+    ebb_reclaim_sweep(&sweep, REACH_WHOLE);
+    sweep.deadline = ebb_os_microseconds() + 4 * (uint64_t)SLICE_MICROSECONDS;
+    if (ebb_retention_is_prompt()) {
+        purge(&sweep, keep, false);
+        release(&sweep, false);
     }
-    return option_is_on(OPTION_DECAY) &&
-           atomic_load_explicit(&ebb_usage.delay, memory_order_relaxed) > option(OPTION_DECAY);
+    ebb_passes_unlock();
+    busy_end(pause);
 }
 
-void ebb_reclaim_settle(void) {
-    ebb_passes_lock();
-    if (pass.stage != STAGE_NONE && pass.is_trim)
-        finish();
-    if (pass.stage == STAGE_NONE || !pass.is_trim) {
-        begin(0, HANDOVER_ALL);
-        pass.sweep.is_last_chance = true;
+/* Begins a tick, or goes on with the one that was cut short. */
+static void tick(struct sweep *sweep, bool is_by_reclaimer) {
+    const bool is_pressed = over_soft_limit(), goes_on = load_flag(&pass.is_under_way);
+    const size_t before = gauge(GAUGE_RETURNED);
+    if (!goes_on) {
+        set_stamp(&pass.ticked_at);
+        ebb_retention_adapt_delay();
+        pass.ticks++;
+        pass.has_gathered = false;
     }
-    finish();
-    ebb_passes_unlock();
+    sweep->min_age = ebb_retention_min_age(is_pressed);
+    if (!pass.has_gathered)
+        gather(pass.ticks % TICKS_PER_DELAY ? HANDOVER_IDLE : HANDOVER_FLUSH, goes_on, sweep);
+    pass.has_gathered |= !sweep->is_cut_short;
+    if (sweep->min_age != UINT32_MAX && !sweep->is_cut_short)
+        purge(sweep, ebb_retention_keep(!is_by_reclaimer, is_pressed), false);
+    if (sweep->min_age != UINT32_MAX && !sweep->is_cut_short)
+        release(sweep, false);
+    if (gauge(GAUGE_RETURNED) != before)
+        ebb_reclaim_forget_peak();
+    store_flag(&pass.is_under_way, sweep->is_cut_short);
 }
 
 bool ebb_reclaim_tick(void) {
-    ebb_reclaim_read_clock();
+    const struct pause pause = busy_begin();
+    ebb_clock_advance();
     ebb_limits_review();
     ebb_passes_lock();
-    /* A pass that began earlier may have gone by the memory that this tick was roused for. */
-    const bool is_own = pass.stage == STAGE_NONE;
-    if (is_own)
-        begin_tick();
-    const uint32_t number = pass.sweep.pass;
-    finish();
-    const bool pending = !is_own || pass.sweep.pass != number || pass.sweep.pending;
+    /* A tick that began earlier may have gone by the memory that this one was roused for. */
+    struct sweep sweep = {.rivals = &pass.rivals, .pending = load_flag(&pass.is_under_way)};
+    tick(&sweep, true);
+    end_interruption();
     ebb_passes_unlock();
-    return pending;
+    busy_end(pause);
+    return sweep.pending || sweep.is_cut_short;
 }
 
 bool ebb_reclaim_is_under_way(void) {
-    return atomic_load_explicit(&pass.is_under_way, memory_order_relaxed);
+    return load_flag(&pass.is_under_way);
 }
 
-bool ebb_reclaim_slice_is_due(void) {
-    return ebb_reclaim_is_under_way() ? stamp(&pass.sliced_at) != heap_time()
+static bool is_slice_due(void) {
+    return ebb_reclaim_is_under_way() ? load_stamp(&pass.sliced_at) != heap_time()
                                       : !is_recent(&pass.ticked_at, ebb_reclaim_tick_interval());
 }
 
-void ebb_reclaim_slice(void) {
+bool ebb_reclaim_slice(void) {
+    if (LIKELY(!is_slice_due()))
+        return false;
     if (!ebb_reclaim_is_under_way())
         ebb_limits_review();
-    if (stamp(&pass.waiters) > 0 || !lock_try(&pass.lock, RANK_PASS))
-        return;
+    if (!ebb_passes_try_lock())
+        return true;
     /* A new process has nothing to give back. */
-    if (stamp(&pass.ticked_at) == 0)
+    if (load_stamp(&pass.ticked_at) == 0)
         set_stamp(&pass.ticked_at);
-    if (ebb_reclaim_slice_is_due()) {
-        if (pass.stage == STAGE_NONE)
-            begin_tick();
+    /* No call waits for a walk over the caches. */
+    if (is_slice_due() && !lock_is_held(&pass.reclaim_lock)) {
         set_stamp(&pass.sliced_at);
-        do_slice(false);
+        tick(&(struct sweep){.deadline = ebb_os_microseconds() + SLICE_MICROSECONDS}, false);
     }
     ebb_passes_unlock();
+    return true;
 }

@@ -1,28 +1,23 @@
-/* Gives memory back inside the calls that free it, as retention.h decides. Only free runs go: holes
- * in chunks wait for a tick. */
+/* Gives memory back inside the calls that free it, as retention.h decides. Only free pages go:
+ * holes in chunks wait for a tick.
+ *
+ * The last frees may make no slow call, and each block that stays in a cache may keep a chunk. So
+ * once the process has freed more than it may keep, and allocated little, it is draining: its
+ * threads then cache next to nothing.
+ */
 #include "cache/bins.h"
 #include "cache/registry.h"
-#include "pages/usage.h"
 #include "reclaim/reclaim.h"
+#include "reclaim/reclaimer.h"
 #include "reclaim/retention.h"
 
-/* A call may work for a slice, and for as long as it takes to give back this many times what it has
- * freed, which is enough to keep up. */
-#define WORK_PER_BYTE_FREED 4
-
-/* An allocated byte cancels so many freed ones, so that no steady load seems to drain. */
-#define ALLOCATION_WEIGHT 4
-
-/* Relaxed: each only says when it is worth looking again, or when to drain. */
+/* Each only says when it is worth looking again, or when to drain. */
 static struct {
     /* As last judged. A thread judges again once it has stirred more than a step, so those that
      * share nothing seldom read each other's counts. */
     _Alignas(CACHE_LINE) _Atomic size_t allowance, step;
-    _Atomic bool has_split; /* a huge page, in the present drain */
-    struct {
-        _Alignas(CACHE_LINE) _Atomic size_t bytes; /* freed more than allocated, lately */
-    } surplus[MAX_SHARDS];
-} prompt COLD_DATA;
+    _Atomic size_t surplus; /* freed more than allocated, lately */
+} prompt;
 
 /* Its cache line is read by every call, so small changes are left out. */
 static void publish(_Atomic size_t *count, size_t value) {
@@ -30,92 +25,91 @@ static void publish(_Atomic size_t *count, size_t value) {
         set_count(count, value - value / 16);
 }
 
-static void judge(size_t moved, bool is_draining, bool is_pressed) {
-    const bool is_alone = !ebb_reclaimer_is_running();
-    const size_t all_free = ebb_reclaim_free_bytes();
-    const size_t in_use = is_pressed ? 0 : excess(ebb_usage_own_bytes(), all_free);
+static size_t threshold(void) {
+    return max_size(load_count(&prompt.allowance), FLOOR_BYTES);
+}
+
+static bool is_draining(void) {
+    return load_count(&prompt.surplus) > threshold();
+}
+
+static void judge(size_t moved, bool is_pressed) {
+    const size_t idle = ebb_pages_idle_bytes();
+    const size_t in_use = is_pressed ? 0 : excess(ebb_usage_own_bytes(), idle);
     /* A heap that is growing is about to use its blank pages. */
-    const size_t free = excess(all_free, is_draining ? 0 : gauge(GAUGE_BLANK));
+    const size_t free = excess(idle, is_draining() ? 0 : gauge(GAUGE_BLANK));
     const size_t keep = ebb_retention_keep(true, is_pressed);
     const size_t margin = ebb_retention_margin(in_use);
-    publish(&prompt.allowance, keep + margin);
-    publish(&prompt.step, excess(keep + margin, free) / max_size(ebb_registry_threads(), 1));
     /* Going well below the allowance makes for fewer and longer purges. */
-    struct sweep sweep = {.goal = free > keep + margin ? free - keep - margin / 2 : 0,
-                          .work = SLICE + WORK_PER_BYTE_FREED * cost_of_purge(moved),
-                          .is_last_chance = is_alone};
-    if (!(is_alone && ebb_retention_is_prompt()))
+    struct sweep sweep = {.goal = free > keep + margin ? free - keep - margin / 2 : 0};
+    if (ebb_reclaimer_is_running() || !ebb_retention_is_prompt())
         sweep.goal = min_size(sweep.goal, excess(footprint() + FLOOR_BYTES, soft_limit()));
-    /* What is left on a broken huge page would keep the next one from coming, so it is not kept. */
-    const bool has_split = atomic_load_explicit(&prompt.has_split, memory_order_relaxed);
-    if (has_split && !is_draining)
-        atomic_store_explicit(&prompt.has_split, false, memory_order_relaxed);
-    if (sweep.goal == 0 && !(has_split && is_draining))
-        return;
-    const size_t returned = gauge(GAUGE_RETURNED);
-    for (uint32_t shard = 0; shard < shard_count(); shard++)
-        ebb_spares_flush(shard, &sweep);
-    if (has_split && sweep.goal == 0)
-        ebb_reclaim_sweep(&(struct sweep){.goal = SIZE_MAX, .work = sweep.work}, REACH_REMNANTS,
-                          is_alone);
-    /* A reclaimer that is at work sees to it. Any other thread may have looked too early. */
-    if (ebb_reclaim_sweep(&sweep, REACH_WHOLE, is_alone) &&
-        ebb_retention_wants_holes(sweep.goal, in_use, true))
-        ebb_reclaim_sweep(&sweep, REACH_HUGE_PAGES, is_alone);
-    if (sweep.has_split)
-        atomic_store_explicit(&prompt.has_split, true, memory_order_relaxed);
-    for (uint32_t shard = 0;
-         is_draining && gauge(GAUGE_RETURNED) != returned && shard < shard_count(); shard++)
-        if (ebb_spares_release(shard, &sweep))
-            ebb_pages_release(shard, &sweep, 0, false);
-}
-
-/* A shard drains once more than the allowance has been freed into it, and little allocated. */
-static bool follow_surplus(uint32_t shard, bool allocating, size_t moved) {
-    _Atomic size_t *const surplus = &prompt.surplus[shard].bytes;
-    const size_t threshold = max_size(load_count(&prompt.allowance), FLOOR_BYTES);
-    const size_t bytes = allocating
-                             ? excess(load_count(surplus), ALLOCATION_WEIGHT * moved)
-                             : min_size(load_count(surplus) + moved, threshold + 2 * FLOOR_BYTES);
-    set_count(surplus, bytes);
-    return bytes > threshold;
-}
-
-/* The last frees may make no slow call, and each block that stays in a cache may keep a chunk. So a
- * thread that frees into a draining shard caches little, for as long as that one drains. Frees into
- * others don't end that, or it would empty its cache at every turn. */
-static void follow_free(struct cache *cache, size_t moved) {
-    /* A thread that frees into one shard and allocates from another needs its cache. */
-    if (!follow_surplus(cache->freed_into, false, moved) ||
-        cache->watch.surplus_kib * KIB <= FLOOR_BYTES / 2) {
-        cache->is_draining = cache->is_draining && follow_surplus(cache->draining_for, false, 0);
-        return;
+    const size_t goal = sweep.goal;
+    if (goal > 0) {
+        /* A call may work for a slice, and for long enough to keep up with what it has freed. */
+        sweep.deadline = ebb_os_microseconds() + SLICE_MICROSECONDS + moved / PAGE_BYTES;
+        ebb_reclaim_sweep(&sweep, REACH_WHOLE);
+        if (ebb_retention_wants_holes(sweep.goal, in_use))
+            ebb_reclaim_sweep(&sweep, REACH_HUGE_PAGES);
     }
-    cache->draining_for = cache->freed_into;
-    if (cache->is_draining)
-        return;
-    cache->is_draining = true;
-    /* Blocks that have gone to other shards may be the last of their chunks too. */
-    for (uint64_t homes = ebb_cache_flush(cache); homes; homes &= homes - 1)
-        for (uint32_t shard = lowest_bit(homes); shard < shard_count(); shard += 64)
-            ebb_central_drain_queues(shard, &(struct sweep){0});
+    EACH_PAGE_HEAP (heap)
+        if (sweep.goal < goal && is_draining())
+            ebb_pages_release(heap, false);
+    publish(&prompt.allowance, keep + margin);
+    /* A search that has found too little is repeated only for a share of what it has passed over.
+     */
+    const size_t room =
+        sweep_goes_on(&sweep) ? sweep.goal / 256 : excess(keep + margin + goal - sweep.goal, free);
+    publish(&prompt.step, room / max_size(ebb_registry_threads(), 1));
 }
 
-void ebb_prompt_after_call(bool allocating, size_t moved, bool is_pressed) {
-    struct cache *const cache = ebb_thread_cache;
-    if (cache != &ebb_no_cache && moved > 0 && allocating)
-        cache->is_draining &= follow_surplus(cache->home, true, moved);
-    else if (cache != &ebb_no_cache && moved > 0)
-        follow_free(cache, moved);
-    if (ebb_stirred > (is_pressed || cache->is_draining ? 0 : load_count(&prompt.step))) {
-        judge(moved, cache->is_draining, is_pressed);
+bool ebb_prompt_has_resumed(void) {
+    return load_count(&prompt.surplus) == 0;
+}
+
+/* Threads add their calls up first, so that a steady load seldom writes the count. Returns whether
+ * that is at its highest. */
+static bool count_surplus(struct owner *owner, bool allocating, size_t moved) {
+    const size_t before = load_count(&prompt.surplus), most = threshold() + WATCHED_BYTES;
+    owner->surplus += allocating ? -(ptrdiff_t)(ALLOCATION_WEIGHT * moved) : (ptrdiff_t)moved;
+    const size_t change = (size_t)(owner->surplus < 0 ? -owner->surplus : owner->surplus);
+    if (change < (never_had_threads() || owner->is_draining ? 1 : 2 * FLOOR_BYTES))
+        return false;
+    const size_t after =
+        owner->surplus < 0 ? excess(before, change) : min_size(before + change, most);
+    owner->surplus = 0;
+    if (after != before)
+        set_count(&prompt.surplus, after);
+    return !allocating && after == most;
+}
+
+/* A thread that only frees while others allocate needs its cache, and they cancel its count. Blocks
+ * that have gone to other shards may be the last of their chunks too. */
+static void follow_drain(struct cache *own, bool may_begin) {
+    const bool was_draining = own->owner.is_draining;
+    own->owner.is_draining = (was_draining || may_begin) && is_draining();
+    if (was_draining || !own->owner.is_draining)
+        return;
+    for (size_t i = 0; i < GUESTS; i++)
+        if (own->guests[i])
+            ebb_cache_flush(own->guests[i]);
+    ebb_cache_flush(own);
+    ebb_central_drain_queues();
+}
+
+bool ebb_prompt_after_call(bool allocating, size_t moved, bool gives_back) {
+    struct cache *const own = ebb_own_cache;
+    const bool is_worth_watching = own && count_surplus(&own->owner, allocating, moved);
+    if (own && gives_back)
+        follow_drain(own, !allocating && moved > 0);
+    else if (own)
+        own->owner.is_draining = false;
+    const bool is_pressed = over_soft_limit();
+    if (gives_back && ebb_stirred > (is_pressed ? 0 : load_count(&prompt.step))) {
+        judge(moved, is_pressed);
         ebb_stirred = 0;
     }
-}
-
-void ebb_prompt_skip(void) {
-    if (UNLIKELY(ebb_thread_cache->is_draining))
-        ebb_thread_cache->is_draining = false;
+    return is_worth_watching;
 }
 
 void ebb_prompt_start_over(void) {

@@ -3,6 +3,7 @@
  * It ticks while there is work and otherwise sleeps. With background=auto it lasts only as long as
  * the program has several threads, so that one which is alone again can do all that needs that.
  */
+#include "reclaim/reclaimer.h"
 #include "base/options.h"
 #include "cache/registry.h"
 #include "os/confinement.h"
@@ -136,7 +137,7 @@ static void run(void) {
             alarm);
     }
     atomic_store_explicit(&reclaimer.is_leaving, true, memory_order_relaxed);
-    ebb_reclaim_read_clock();
+    ebb_clock_advance();
     set_stamp(&reclaimer.ended_at);
     /* What is free now would otherwise wait for the next call of a program that may make none. */
     if (ebb_retention_is_prompt())
@@ -161,7 +162,7 @@ void ebb_reclaimer_step_aside(void) {
 
 void ebb_reclaimer_consider(void) {
     /* Such a thread is ending, or ours. */
-    if (ebb_thread_cache == &ebb_no_cache || ebb_loader_is_walked())
+    if (!ebb_own_cache || ebb_loader_is_walked())
         return;
     ebb_threads_catch_up();
     if (ebb_thread_is_running(&thread) ||

@@ -1,9 +1,8 @@
 /* The policy for free memory: what goes back to the kernel, and when?
  *
  * With a reclaimer thread, pages go once they have been free for the delay. Without one nobody may
- * come back for them, so they go in the free that takes the process over its allowance; and
- * likewise above the soft limit. The allowance is a margin, and what the program has had to fetch
- * again.
+ * come back for them, so they go in the free that takes the process over what it may keep; and
+ * likewise above the soft limit. It may keep a margin, and what it has had to fetch again.
  *
  * Its inputs are its arguments, the gauges, the clock and the options. It makes no system call and
  * takes no lock.
@@ -11,50 +10,38 @@
 #ifndef EBB_RECLAIM_RETENTION_H
 #define EBB_RECLAIM_RETENTION_H
 
-#include "base/bits.h"
+#include "base/tuning.h"
 
-/* By age. The caller of the first two holds the RANK_OPTIONS or the RANK_PASS lock. */
+/* By age. */
 
 /* Starts over with the `decay` option. */
 void ebb_retention_reset_delay(void);
 
-/* Takes the bytes that were wanted again late, since the last tick, and their mean age. */
-void ebb_retention_adapt_delay(size_t reused, uint32_t age, size_t resident);
+/* At a tick: follows what was wanted again late since the last one. */
+void ebb_retention_adapt_delay(void);
 
 /* For how long memory must have been free to go at a tick, or UINT32_MAX if none is to. */
 uint32_t ebb_retention_min_age(bool is_pressed);
 uint32_t ebb_retention_tick_interval(bool is_pressed);
 
-/* The longest delay that waves can bring about. Empty regions stay for so long, since their ledgers
- * are what recognises the next wave. */
-uint32_t ebb_retention_longest_delay(void);
-
 /* By amount. */
-
-/* The margin is this much at least, as with glibc's malloc. */
-#define FLOOR_BYTES (128 * KIB)
 
 /* Whether a process without a reclaimer gives back as it frees. A `decay` above the default asks
  * for memory to be kept. */
 bool ebb_retention_is_prompt(void);
 
-/* Learns from what has been given back and fetched since the last call, so it precedes every sweep.
- * Returns the free bytes to keep: those that the program has asked for, and if `by_need` those that
- * it has shown to need. */
+/* The free bytes to keep: those that the program has asked for, and if `by_need` those that it has
+ * shown to need. */
 size_t ebb_retention_keep(bool by_need, bool is_pressed);
-
 size_t ebb_retention_margin(size_t in_use);
 
-/* Whether so many free bytes, in pieces between live blocks, are worth holes in huge pages. What
- * grows there again stays on small pages, and in a free each hole costs the program a call. */
-bool ebb_retention_wants_holes(size_t pieces, size_t in_use, bool is_in_free);
+/* Whether so many free bytes, in pieces between live blocks, are worth a free's time. Each hole
+ * costs the program a call, and what grows there again stays on small pages. */
+bool ebb_retention_wants_holes(size_t pieces, size_t in_use);
 
 /* As the heap grows: how much may be resident, given the most that was in use lately. A heap that
  * has just given back more than that for this reason, and grown again, needs its holes. */
 size_t ebb_retention_ceiling(size_t peak_in_use, size_t shed_lately);
-
-/* Sets kept_budget for the heap's present size. */
-void ebb_retention_set_budget(void);
 
 /* What mallopt asks for, which is kept whatever else holds but the soft limit. */
 enum wish { WISH_THRESHOLD, WISH_PAD, WISHES };

@@ -11,6 +11,7 @@
 #include "base/fault.h"
 #include "base/lock.h"
 #include "base/options.h"
+#include "os/confinement.h"
 #include "os/kernel.h"
 #include "os/libc.h"
 #include "report/outfile.h"
@@ -198,7 +199,7 @@ struct sample *ebb_profiler_record(size_t size, const void *caller, const char *
     ebb_backtrace(&trace, caller);
     /* Asked each time, since any thread can rename another. */
     char thread[KERNEL_NAME_BYTES] = "";
-    if (!option_is_on(OPTION_SANDBOX))
+    if (!ebb_is_confined())
         ebb_kernel_call(SYS_prctl, PR_GET_NAME, (long)thread, 0, 0, 0, 0);
     const struct origin origin = {{[OWNER_THREAD] = thread, [OWNER_HEAP] = heap}, size};
     struct sample *const sample =

@@ -1,5 +1,5 @@
-#include "os/confinement.h"
 #include "report/snapshot.h"
+#include "os/confinement.h"
 
 #include "base/bits.h"
 #include "os/system.h"
@@ -20,7 +20,7 @@ __attribute__((destructor(102))) static void note_exit(void) {
 }
 
 void ebb_snapshot_heap(struct heap_snapshot *heap) {
-    ebb_reclaim_read_clock();
+    ebb_clock_advance();
     heap->totals = ebb_stats_gather();
     heap->class_count = REPORTED_CLASSES;
     for (uint32_t i = 0; i < REPORTED_CLASSES; i++)
@@ -34,7 +34,7 @@ static struct process_snapshot look_at_process(const struct ebb_stats *heap) {
                                        .replaces_malloc = ebb_binding_malloc_is_ours(),
                                        .sampling_rate_bytes = ebb_profiler_rate(),
                                        .untouched_bytes = UNKNOWN_FIGURE};
-    if (option_is_on(OPTION_SANDBOX))
+    if (ebb_is_confined() && !ebb_thread_is_ours())
         return process;
     process.process_id = (uint64_t)ebb_task_process_id();
     const uint64_t resident = ebb_os_resident_memory();

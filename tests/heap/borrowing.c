@@ -19,7 +19,7 @@ static void begin(uint32_t shards) {
 
 static void let_all_go_quiet(void) {
     machine_pass_time(200);
-    ebb_reclaim_read_clock();
+    ebb_clock_advance();
 }
 
 TEST(borrowed_runs_stay_the_lenders_and_merge_there_again) {

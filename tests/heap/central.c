@@ -301,7 +301,7 @@ static bool sweep_chunks_after(uint32_t milliseconds) {
                           .work = SIZE_MAX,
                           .reach = REACH_HUGE_PAGES};
     machine_pass_time(milliseconds);
-    ebb_reclaim_read_clock();
+    ebb_clock_advance();
     for (uint32_t class = 0; class < CLASSES; class ++)
         assert_true(ebb_central_sweep(0, class, &sweep));
     return sweep.pending;

@@ -141,7 +141,7 @@ TEST(a_cached_block_goes_when_it_is_old_and_is_remembered) {
     assert_true(sweep.pending);
     assert_int_equal(ebb_large_locate(start + 16), PLACE_FREE);
     machine_pass_time(1000);
-    ebb_reclaim_read_clock();
+    ebb_clock_advance();
     ebb_large_sweep(&sweep);
     assert_true(ebb_large_locate(start) == PLACE_FOREIGN && ebb_regions_contained(start));
     assert_null(map_run(pointer));

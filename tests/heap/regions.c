@@ -137,7 +137,7 @@ TEST(a_sweep_is_pending_after_it_has_met_a_free_huge_page_that_is_only_partly_ol
     struct run *const run = take_dense(HUGE_BYTES);
     assert_true(run_resize(run, HUGE_BYTES / 2));
     machine_pass_time(1000);
-    ebb_reclaim_read_clock();
+    ebb_clock_advance();
     run_give(run);
     assert_true(sweep_with(500, SIZE_MAX, REACH_SMALL_PAGES).pending);
     machine_pass_time(1000);

@@ -20,7 +20,7 @@ static bool is_pressed;
 
 static void pass_time(uint64_t milliseconds) {
     machine_pass_time(milliseconds);
-    ebb_reclaim_read_clock();
+    ebb_clock_advance();
 }
 
 static void judge(void) {

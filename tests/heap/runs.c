@@ -192,7 +192,7 @@ TEST(a_sweep_takes_only_what_is_old_and_free) {
     const char *const start = runs[0]->start;
     run_give(runs[0]);
     machine_pass_time(1000);
-    ebb_reclaim_read_clock();
+    ebb_clock_advance();
     run_give(runs[2]);
     assert_true(sweep_with(500, SIZE_MAX, REACH_ALL).pending);
     assert_int_equal(machine_resident_bytes(start, 4 * PIECE), 0);

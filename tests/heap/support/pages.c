@@ -36,7 +36,7 @@ void run_give(struct run *run) {
 struct sweep sweep_with(uint32_t min_age, size_t goal, enum reach reach) {
     static uint32_t pass = 1000;
     struct sweep sweep = {.min_age = min_age, .pass = ++pass, .goal = goal, .work = SIZE_MAX};
-    ebb_reclaim_read_clock();
+    ebb_clock_advance();
     assert_true(ebb_pages_sweep(0, &sweep));
     sweep.reach = reach;
     assert_true(reach == REACH_WHOLE || ebb_pages_sweep(0, &sweep));
