@@ -56,8 +56,9 @@ static struct run *allocate_run(struct attempt *attempt, const struct order *ord
     if (attempt->class < BINNED_CLASSES)
         request->size = align_up(ebb_classes[attempt->class].size, PAGE_BYTES);
     /* Growth in small steps then copies no more than a few times the final size. */
-    else if (order->copied && order->size - order->copied < order->size / 8)
-        request->size += align_down(order->size / 8, PAGE_BYTES);
+    else if (is_creeping(request))
+        request->size = clamp_size(longest_run(), request->size,
+                                   request->size + align_down(order->size / 8, PAGE_BYTES));
     struct run *const run = ebb_persist(attempt_run, request, attempt, true);
     if (!run)
         return NULL;

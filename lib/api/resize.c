@@ -7,9 +7,8 @@
 #include "process/call.h"
 #include "report/profile.h"
 
-/* A large block that shrinks below this moves into a region. */
-#define MIN_MAPPING_BYTES MIB
-/* Up to this size a block that grows is moved from bin to bin. */
+/* Up to this size a block that grows is moved from bin to bin, and a mapping that shrinks is given
+ * up. */
 #define MAX_HOPPING_BYTES (256 * KIB)
 
 static void *attempt_resize(struct request *request, void *context) {
@@ -31,8 +30,7 @@ static bool resize_run(struct run *run, const struct order *order) {
     request.size = exact > old_size
                        ? align_up(order->size, (size_t)1 << step_shift(order->size)) + PAGE_BYTES
                        : exact;
-    request.size =
-        run->region ? min_size(request.size, max_size(exact, longest_run())) : request.size;
+    request.size = min_size(request.size, exact > longest_run() ? SIZE_MAX : longest_run());
     request.purpose = run->purpose;
     request.band = band_of(order->size, true);
     bool done = ebb_persist(attempt_resize, &request, run, false);
@@ -55,10 +53,13 @@ static bool resize_run(struct run *run, const struct order *order) {
 
 static bool resize_in_place(struct run *run, const struct order *order) {
     const size_t size = order->size, usable = run_usable(run);
-    if (still_suits(usable, size))
+    /* What rounding has added to its room must not make a growing block shrink again. */
+    if (size <= usable &&
+        usable - size <=
+            size / 8 + (!run->region && usable > MAX_CREDIT ? HUGE_BYTES : 2 * PAGE_BYTES))
         return true;
     if (run->region ? size <= MAX_SMALL_BYTES || size + run->padding > longest_run()
-                    : size < MIN_MAPPING_BYTES || size > MAX_BLOCK_BYTES)
+                    : size < MAX_HOPPING_BYTES || size > MAX_BLOCK_BYTES)
         return false;
     gate_pass *const pass = gate_enter_for(order->heap);
     if (UNLIKELY(!pass))

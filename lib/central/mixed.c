@@ -95,7 +95,7 @@ bool ebb_central_mix(uint16_t home) {
         EACH_LIST (list, shard)
             held += load_count(&central_of(shard, list)->chunk_bytes);
     }
-    return from && stranded > MIN_STRANDED_BYTES + held / SPARSE_SHARE &&
+    return from && stranded > (is_named(home) ? 0 : MIN_STRANDED_BYTES) + held / SPARSE_SHARE &&
            mix_class(ebb_shards[home], from, class);
 }
 

@@ -38,7 +38,12 @@ static void bin_run(const struct run *run, uint32_t class) {
 
 struct run *ebb_runs_take(struct request *request, uint32_t class) {
     struct ebb_heap *const heap = heap_at(request->home);
-    const bool is_large = request->size > longest_run() || request->alignment > MAX_RUN_ALIGNMENT;
+    const bool needs_renewal = !request->descriptor && class == BINNED_CLASSES &&
+                               !request->pages->source.map &&
+                               ebb_runs_need_renewal(request->wanted, request->alignment);
+    /* One that creeps would be copied again and again, and its pages could not be kept anyway. */
+    const bool is_large = request->size > longest_run() || request->alignment > MAX_RUN_ALIGNMENT ||
+                          (needs_renewal && is_creeping(request));
     request->size = is_large ? ebb_large_round(request->size) : request->size;
     if (heap && !ebb_heap_charge(heap, request->size, request))
         return NULL;
@@ -49,8 +54,7 @@ struct run *ebb_runs_take(struct request *request, uint32_t class) {
     if (!run || run->is_chunk)
         return run;
     count_block(run, 1);
-    run->needs_renewal = !is_large && class == BINNED_CLASSES && !request->pages->source.map &&
-                         ebb_runs_need_renewal(request->wanted, request->alignment);
+    run->needs_renewal = needs_renewal;
     if (class < BINNED_CLASSES && !is_large)
         bin_run(run, class);
     return run;
@@ -65,7 +69,7 @@ bool ebb_runs_give(struct run *run) {
     if (run_is_binned(run))
         unit_set_bin(map_unit(run->start), 0);
     if (run->needs_renewal && !run->was_outgrown && !load_flag(&is_threshold_fixed) &&
-        run_usable(run) >= load_count(&threshold))
+        run->size <= MAX_RUN_BYTES && run_usable(run) >= load_count(&threshold))
         set_count(&threshold, run_usable(run) + 1);
     if (heap)
         ebb_heap_forget(heap, run);

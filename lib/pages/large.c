@@ -39,16 +39,17 @@ static void drop_descriptor(struct run *block) {
     ebb_large_unlock();
 }
 
-/* Whole huge pages keep neighbours in one mapping to the kernel, and survive a move. A smaller
- * block was aligned further than a run can be, or has shrunk. */
+/* Whole huge pages keep neighbours in one mapping to the kernel, and survive a move. They would be
+ * a waste at the end of a smaller block. */
 size_t ebb_large_round(size_t size) {
-    return align_up(size, size > MAX_RUN_BYTES ? HUGE_BYTES : ebb_kernel_page_size());
+    return align_up(size, size > MAX_CREDIT ? HUGE_BYTES : ebb_kernel_page_size());
 }
 
 /* Chooses the page size for the new end of a mapping. What gets no advice is left to the system's
  * default, as with glibc. */
 static void choose_pages(struct run *block, struct extent fresh, const struct request *request) {
-    const size_t offer = align_down(ebb_density_offer(request), HUGE_BYTES);
+    const size_t offer =
+        block->size > MAX_CREDIT ? align_down(ebb_density_offer(request), HUGE_BYTES) : 0;
     const bool is_new = fresh.size == block->size;
     /* A block is used from its front. Once it grows, it needs the same advice all over. */
     const size_t advised = offer >= fresh.size ? block->size : is_new ? offer : 0;
@@ -56,11 +57,11 @@ static void choose_pages(struct run *block, struct extent fresh, const struct re
     const bool is_sample = request->is_sample && window.size == HUGE_BYTES;
     if ((block->is_huge && (advised == 0 || is_sample)) || !option_is_on(OPTION_HUGE_PAGES))
         ebb_os_advise_huge(block->start, block->size, false);
-    if (is_sample) {
-        if (advised > 0)
-            touch_zeros(window.start);
+    /* The kernel joins two parts again, as mremap needs, only if they had a page between them. */
+    if (advised > 0 && (is_sample || advised < block->size))
+        touch_zeros(is_sample ? window.start : block->start + advised);
+    if (is_sample)
         ebb_density_watch(request->band, window, request->size);
-    }
     block->is_huge = advised > 0 && ebb_os_advise_huge(block->start, advised, true);
     ebb_density_spend(request, min_size(advised, fresh.size));
 }
@@ -91,7 +92,8 @@ static void end_growth(struct leaf *leaf, const char *start, size_t bytes, size_
 
 static char *map(struct request *request) {
     const struct source source = request->pages->source;
-    const size_t alignment = max_size(request->alignment, HUGE_BYTES);
+    const size_t alignment =
+        max_size(request->alignment, request->size > MAX_CREDIT ? HUGE_BYTES : 0);
     size_t charged = 0;
     struct leaf *const leaf = begin_growth(request, request->size, &charged);
     if (!leaf)

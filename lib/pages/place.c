@@ -134,19 +134,20 @@ static struct spot borrow(const struct request *request, enum loan loan) {
     return (struct spot){0};
 }
 
-/* A growing block asks for as much again behind it, which other growing ones then leave alone. It
- * borrows nothing, or those of other threads would land right there. */
+/* A growing block asks for as much again behind it, which other growing ones then leave alone. One
+ * that grows in small steps wants that more than idle pages. It borrows nothing, or those of other
+ * threads would land right there. */
 static struct spot find_existing(const struct request *request) {
     struct page_heap *const heap = request->pages;
     heap_lock(heap);
-    struct spot place = find_idle(heap, request);
+    struct spot place = is_creeping(request) ? (struct spot){0} : find_idle(heap, request);
     if (!place.region && !request->copied && shard_count() > 1) {
         heap_unlock(heap);
         if ((place = borrow(request, LOAN_OF_IDLE)).region)
             return place;
         heap_lock(heap);
     }
-    if (!place.region)
+    if (!place.region && !is_creeping(request))
         place = find_partly_idle(heap, request);
     if (!place.region)
         place = find_free(heap, request, request->copied ? request->size : 0, false);

@@ -109,6 +109,10 @@ struct request {
     enum refusal refusal; /* set on failure */
 };
 
+static inline bool is_creeping(const struct request *request) {
+    return request->copied > request->wanted - request->wanted / 8;
+}
+
 static inline void place_block(struct run *run, const struct request *request) {
     uint64_t seed = (uintptr_t)run->start;
     run->purpose = request->purpose;
