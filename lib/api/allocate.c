@@ -33,7 +33,7 @@ struct request ebb_request_for(const struct order *order, const struct cache *ow
         .copied = order->copied,
         .home = home->home,
         .purpose = is_pinnable ? PURPOSE_PINNABLE : PURPOSE_DENSE,
-        .band = band_of(size, order->wants_zeros || order->copied || is_pinnable)};
+        .band = band_of(size, order->wants_zeros || is_pinnable)};
 }
 
 static void *attempt_small(struct request *request, void *context) {

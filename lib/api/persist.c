@@ -39,9 +39,12 @@ void *ebb_persist(attempt_function *attempt, struct request *request, void *cont
         ebb_reclaim_lock();
         ebb_caches_hand_over_heap(heap_at(request->home));
         ebb_reclaim_unlock();
+        ebb_central_sweep(request->home, &(struct sweep){.reach = REACH_ALL, .goal = SIZE_MAX});
         result = attempt(request, context);
     }
-    return !result && request->refusal != REFUSED_BY_HEAP && ebb_limits_may_be_met(request)
+    const bool is_its_own = request->refusal == REFUSED_BY_HEAP ||
+                            (request->refusal == REFUSED_BY_KERNEL && request->pages->source.map);
+    return !result && !is_its_own && ebb_limits_may_be_met(request)
                ? attempt_after_trims(attempt, request, context)
                : result;
 }

@@ -32,7 +32,7 @@ static bool resize_run(struct run *run, const struct order *order) {
                        : exact;
     request.size = min_size(request.size, exact > longest_run() ? SIZE_MAX : longest_run());
     request.purpose = run->purpose;
-    request.band = band_of(order->size, true);
+    request.band = band_of(order->size, run->purpose == PURPOSE_PINNABLE);
     bool done = ebb_persist(attempt_resize, &request, run, false);
     /* A copy would need room for both blocks, so a large one is worth every effort. */
     if (!done && (!run->region || request.refusal != REFUSED_BY_KERNEL)) {
@@ -58,7 +58,7 @@ static bool resize_in_place(struct run *run, const struct order *order) {
         usable - size <=
             size / 8 + (!run->region && usable > MAX_CREDIT ? HUGE_BYTES : 2 * PAGE_BYTES))
         return true;
-    if (run->region ? size <= MAX_SMALL_BYTES || size + run->padding > longest_run()
+    if (run->region ? size <= MAX_SMALL_BYTES || size > longest_run() - run->padding
                     : size < MAX_HOPPING_BYTES || size > MAX_BLOCK_BYTES)
         return false;
     gate_pass *const pass = gate_enter_for(order->heap);

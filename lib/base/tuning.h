@@ -18,6 +18,9 @@
  * and this share of all that is mapped. */
 #define MIN_GAP_PAGES 4
 #define GAP_SHARE 2048
+/* The same goes for a hole that the kernel can't join to its region again, and for a block that
+ * grows in a mapping of its own. There are so many of each at most. */
+#define MAX_EXTRA_MAPPINGS 400
 /* A request asks so many other shards for resident pages, or for a chunk. */
 #define NEIGHBOURS_ASKED 4
 /* A lock is contended for so long after this many collisions in one step of the clock, which a
@@ -30,7 +33,7 @@
 /* From this size on a block gets its huge pages as it is touched, and all sizes are one band. */
 #define BIG_BLOCK_BYTES MIB
 /* What malloc's big band may put on huge pages before there is evidence. The other bands of malloc
- * have as much between them, and lose it with their first sparse sample. */
+ * have as much between them. */
 #define TRUSTED_BYTES (32 * MIB)
 /* A band earns huge pages while less than this share of what was sampled is untouched. */
 #define UNTOUCHED_SHARE 8
@@ -39,10 +42,10 @@
 #define CREDIT_PER_BYTE 8
 #define MAX_CREDIT (16 * MIB)
 /* A sample is looked at once its band has asked for so much more, since its blocks may wait in a
- * bin. The second is for a band in doubt, and for another thread's sample, which it may not have
- * had the time to fill. */
+ * bin. The second is for a band in doubt. Another thread gets so long to fill its sample. */
 #define RIPENING_BYTES (128 * KIB)
 #define SLOW_RIPENING_BYTES (4 * MIB)
+#define GRACE_MILLISECONDS 64
 /* The unused parts of huge pages stay below this share of the heap, and credit below this share of
  * a container. */
 #define BLANK_SHARE 16
@@ -137,6 +140,8 @@
 #define MAX_NEED (64 * MIB)
 #define CHILD_NEED (2 * MIB)
 #define BEARABLE_RATE (32 * KIB)
+/* Unless little is in use, a free makes no smaller hole between live blocks. */
+#define MIN_HOLE_BYTES (512 * KIB)
 /* An allocated byte cancels so many freed ones, so that no steady load seems to drain. */
 #define ALLOCATION_WEIGHT 4
 /* A drain of this size leaves holes that are worth watching the clock for. */

@@ -9,10 +9,11 @@ static _Atomic size_t base_budget, highest_budget;
 
 void ebb_depth_review_budget(void) {
     const size_t base = BASE_BUDGET + align_down(gauge(GAUGE_RESIDENT) / BUDGET_SHARE, MIB);
-    const size_t highest = soft_limit() / LIMITED_BUDGET_SHARE / (over_soft_limit() ? 4 : 1);
+    const size_t highest =
+        min_size(soft_limit() / LIMITED_BUDGET_SHARE / (over_soft_limit() ? 4 : 1), UINT32_MAX);
     if (base != load_count(&base_budget) || highest != load_count(&highest_budget)) {
         set_count(&base_budget, base);
-        set_count(&highest_budget, min_size(highest, UINT32_MAX));
+        set_count(&highest_budget, highest);
     }
 }
 

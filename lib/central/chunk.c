@@ -1,6 +1,7 @@
 #include "central/chunk.h"
 
 #include "base/fault.h"
+#include "base/options.h"
 #include "central/tag.h"
 #include "pages/usage.h"
 
@@ -98,9 +99,26 @@ void ebb_chunk_shut(struct chunk *chunk, uint64_t pages) {
     chunk->shut = chunk_pieces(chunk) ? 0 : chunk->shut | pages;
 }
 
+/* The blocks on purged pages have lost their tags. */
+static void tag_free_blocks(const struct chunk *chunk, uint64_t pages) {
+    const size_t size = ebb_classes[chunk->class].size;
+    for (; pages; pages &= pages - 1) {
+        const uintptr_t page = (uintptr_t)chunk->run.start + lowest_bit(pages) * PAGE_BYTES;
+        for (size_t index = (excess(page, (uintptr_t)chunk->first) + size - 1) / size;
+             index < chunk->blocks && (uintptr_t)chunk->first + index * size < page + PAGE_BYTES;
+             index++) {
+            char *const block = chunk->first + index * size;
+            if (chunk_is_free(chunk, index) && chunk->class != BATCH_CLASS)
+                mark_free(hand_out(block, chunk->class), tag_of(ebb_secret, block), chunk->class);
+        }
+    }
+}
+
 /* A unit opens whole, or its other holes would keep it shut while its blocks are in use again. */
 void ebb_chunk_open_pages(struct chunk *chunk, uint64_t pages) {
-    pages |= set_bins(chunk, pages & chunk->shut, true);
+    const uint64_t opened = set_bins(chunk, pages & chunk->shut, true);
+    tag_free_blocks(chunk, option_is_on(OPTION_FREE_TAGS) ? opened & chunk->run.absent : 0);
+    pages |= opened;
     const size_t bytes = count_bits(pages & chunk->run.absent) * PAGE_BYTES;
     chunk->shut &= ~pages;
     if (bytes == 0)

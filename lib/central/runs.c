@@ -2,6 +2,7 @@
 #include "central/central.h"
 #include "central/heaps.h"
 #include "central/tag.h"
+#include "os/marks.h"
 #include "pages/density.h"
 #include "pages/large.h"
 
@@ -12,6 +13,9 @@
 /* A race may leave it lower, which only costs a renewal. */
 static _Atomic size_t threshold;
 static _Atomic bool is_threshold_fixed;
+/* Bytes of such sizes that have been asked for again, and that no kept block has made up for yet.
+ */
+static _Atomic size_t asked_again;
 
 bool ebb_runs_need_renewal(size_t size, size_t alignment) {
     return size + alignment + HEADER_BYTES >= FIRST_THRESHOLD && size >= load_count(&threshold) &&
@@ -42,8 +46,9 @@ struct run *ebb_runs_take(struct request *request, uint32_t class) {
                                !request->pages->source.map &&
                                ebb_runs_need_renewal(request->wanted, request->alignment);
     /* One that creeps would be copied again and again, and its pages could not be kept anyway. */
-    const bool is_large = request->size > longest_run() || request->alignment > MAX_RUN_ALIGNMENT ||
-                          (needs_renewal && is_creeping(request));
+    const bool is_large =
+        request->size > longest_run() || request->alignment > MAX_RUN_ALIGNMENT ||
+        (needs_renewal && is_creeping(request) && ebb_large_totals().blocks < MAX_EXTRA_MAPPINGS);
     request->size = is_large ? ebb_large_round(request->size) : request->size;
     if (heap && !ebb_heap_charge(heap, request->size, request))
         return NULL;
@@ -55,9 +60,26 @@ struct run *ebb_runs_take(struct request *request, uint32_t class) {
         return run;
     count_block(run, 1);
     run->needs_renewal = needs_renewal;
+    if (!needs_renewal && run->size >= FIRST_THRESHOLD && run->region &&
+        load_count(&asked_again) < MAX_RUN_BYTES)
+        add_count(&asked_again, run->size);
     if (class < BINNED_CLASSES && !is_large)
         bin_run(run, class);
     return run;
+}
+
+/* In a program that keeps replacing such blocks, the pages are worth keeping if their marks can be
+ * undone. A pinnable block may have marks that no call undoes, such as userfaultfd's. */
+static void judge_renewal(struct run *run) {
+    const bool is_first = run_usable(run) >= load_count(&threshold);
+    if (is_first && !run->was_outgrown && !load_flag(&is_threshold_fixed) &&
+        run->size <= MAX_RUN_BYTES)
+        set_count(&threshold, run_usable(run) + 1);
+    if (is_first || !run->region || run->purpose == PURPOSE_PINNABLE ||
+        load_count(&asked_again) < run->size)
+        return;
+    set_count(&asked_again, excess(load_count(&asked_again), run->size));
+    run->needs_renewal = !ebb_os_undo_marks(run->start, run->size);
 }
 
 bool ebb_runs_give(struct run *run) {
@@ -68,9 +90,8 @@ bool ebb_runs_give(struct run *run) {
         count_block(run, SIZE_MAX);
     if (run_is_binned(run))
         unit_set_bin(map_unit(run->start), 0);
-    if (run->needs_renewal && !run->was_outgrown && !load_flag(&is_threshold_fixed) &&
-        run->size <= MAX_RUN_BYTES && run_usable(run) >= load_count(&threshold))
-        set_count(&threshold, run_usable(run) + 1);
+    if (run->needs_renewal)
+        judge_renewal(run);
     if (heap)
         ebb_heap_forget(heap, run);
     poison(run->start, run->size);

@@ -15,6 +15,7 @@ static struct band {
     _Atomic size_t earned, spent;
     /* The sample's address or 0, its bytes, its block's, who took it, and the bytes asked since. */
     _Atomic size_t start, bytes, size, taker, since;
+    _Atomic uint32_t taken_at;
 } bands[NO_BAND];
 
 static ptrdiff_t balance_of(const struct band *band) {
@@ -42,15 +43,26 @@ static size_t credit_of(uint32_t number) {
     return excess(credit, load_count(&band->spent));
 }
 
-static void conclude(struct band *band) {
+static void conclude(struct band *band, bool may_wait) {
     const size_t start = atomic_exchange_explicit(&band->start, 0, memory_order_relaxed);
     const size_t bytes = load_count(&band->bytes), size = load_count(&band->size);
     const size_t pages =
         start ? ebb_os_count_resident((void *)start, bytes / PAGE_BYTES) : SIZE_MAX;
     /* Programs often allocate a few big blocks before they fill any, which costs nothing. */
-    if (pages == SIZE_MAX || (pages <= 1 && size >= BIG_BLOCK_BYTES && balance_of(band) <= 0))
+    /* The kernel has refused, so some filter has gone unheard. */
+    if (pages == SIZE_MAX && start &&
+        ebb_os_count_resident((void *)align_down((uintptr_t)bands, PAGE_BYTES), 1) == SIZE_MAX)
+        atomic_fetch_and(&ebb_confinement, ~(uint32_t)KNOWN_UNFILTERED);
+    if (pages == SIZE_MAX ||
+        (pages <= 1 && size >= BIG_BLOCK_BYTES && balance_of(band) <= 0 && !may_wait))
         return;
     const size_t untouched = excess(bytes, pages * PAGE_BYTES);
+    /* Another thread may not have had the time to fill it. */
+    if (may_wait && untouched > bytes / UNTOUCHED_SHARE) {
+        set_count(&band->since, 0);
+        set_count(&band->start, start);
+        return;
+    }
     /* The bounds keep the past from outweighing a change of habit for long. */
     const ptrdiff_t most = (ptrdiff_t)(MAX_CREDIT / CREDIT_PER_BYTE);
     const ptrdiff_t least = -(ptrdiff_t)min_size(UNTOUCHED_SHARE * bytes, 3 * HUGE_BYTES);
@@ -62,22 +74,22 @@ static void conclude(struct band *band) {
     set_count(&band->spent, 0);
     /* Enough for a table that doubles. */
     set_count(&band->earned,
-              is_filled ? max_size((size_t)balance * CREDIT_PER_BYTE, 2 * size + HUGE_BYTES) : 0);
+              is_filled ? (size_t)balance * CREDIT_PER_BYTE + 2 * size + HUGE_BYTES : 0);
 }
 
 void ebb_density_plan(struct request *request) {
     struct band *const band = request->band == NO_BAND ? NULL : &bands[request->band];
     request->is_sample = false;
     if (band && load_count(&band->start)) {
-        const bool is_quick =
-            load_count(&band->taker) == (uintptr_t)pthread_self() && balance_of(band) >= 0;
         add_count(&band->since, request->size);
-        if (load_count(&band->since) >= (is_quick ? RIPENING_BYTES : SLOW_RIPENING_BYTES))
-            conclude(band);
+        if (load_count(&band->since) >=
+            (balance_of(band) >= 0 ? RIPENING_BYTES : SLOW_RIPENING_BYTES))
+            conclude(band, load_count(&band->taker) != (uintptr_t)pthread_self() &&
+                               is_recent(&band->taken_at, GRACE_MILLISECONDS));
     }
     const size_t credit = band ? credit_of(request->band) : SIZE_MAX;
     if (band && !load_count(&band->start) && can_look())
-        request->is_sample = balance_of(band) == 0 || credit < 2 * request->size + MIB;
+        request->is_sample = credit < 2 * request->size + RIPENING_BYTES;
     /* A longer block has room for a sample between its huge pages. */
     const bool is_dense = credit > 0 && (!request->is_sample || request->size >= 3 * HUGE_BYTES);
     if (request->purpose != PURPOSE_PINNABLE)
@@ -104,13 +116,14 @@ void ebb_density_watch(uint32_t number, struct extent pages, size_t size) {
     set_count(&band->size, size);
     set_count(&band->taker, (uintptr_t)pthread_self());
     set_count(&band->since, 0);
+    set_stamp(&band->taken_at);
     set_count(&band->start, (uintptr_t)pages.start);
 }
 
 void ebb_density_settle(struct extent range) {
     for (struct band *band = bands; band < bands + COUNT_OF(bands); band++)
         if (load_count(&band->start) - (uintptr_t)range.start < range.size)
-            conclude(band);
+            conclude(band, false);
 }
 
 size_t ebb_density_offer(const struct request *request) {

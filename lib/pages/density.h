@@ -16,7 +16,7 @@
 
 #include "pages/run.h"
 
-/* A band spans a doubling, up to the big blocks. Zeroed, page-aligned and growing blocks are often
+/* A band spans a doubling, up to the big blocks. Zeroed and page-aligned blocks are often
  * sparse where others are not, so they have bands of their own, which start without credit. */
 #define SIZE_BANDS 9
 #define NO_BAND (2 * SIZE_BANDS) /* for blocks that are dense for certain */

@@ -45,25 +45,28 @@ size_t ebb_large_round(size_t size) {
     return align_up(size, size > MAX_CREDIT ? HUGE_BYTES : ebb_kernel_page_size());
 }
 
-/* Chooses the page size for the new end of a mapping. What gets no advice is left to the system's
- * default, as with glibc. */
-static void choose_pages(struct run *block, struct extent fresh, const struct request *request) {
-    const size_t offer =
-        block->size > MAX_CREDIT ? align_down(ebb_density_offer(request), HUGE_BYTES) : 0;
-    const bool is_new = fresh.size == block->size;
-    /* A block is used from its front. Once it grows, it needs the same advice all over. */
-    const size_t advised = offer >= fresh.size ? block->size : is_new ? offer : 0;
-    const struct extent window = ebb_density_window(fresh, request);
+/* For a new mapping. Growth inherits its advice, be that ours or the program's. What gets none is
+ * left to the system's default, as with glibc. */
+static void choose_pages(struct run *block, const struct request *request) {
+    const size_t offer = align_down(ebb_density_offer(request), 2 * HUGE_BYTES);
+    const struct extent window =
+        ebb_density_window((struct extent){block->start, block->size}, request);
     const bool is_sample = request->is_sample && window.size == HUGE_BYTES;
-    if ((block->is_huge && (advised == 0 || is_sample)) || !option_is_on(OPTION_HUGE_PAGES))
-        ebb_os_advise_huge(block->start, block->size, false);
-    /* The kernel joins two parts again, as mremap needs, only if they had a page between them. */
-    if (advised > 0 && (is_sample || advised < block->size))
-        touch_zeros(is_sample ? window.start : block->start + advised);
+    const size_t end = offer >= block->size ? 0 : offer / 2;
     if (is_sample)
         ebb_density_watch(request->band, window, request->size);
-    block->is_huge = advised > 0 && ebb_os_advise_huge(block->start, advised, true);
-    ebb_density_spend(request, min_size(advised, fresh.size));
+    if (!option_is_on(OPTION_HUGE_PAGES))
+        ebb_os_advise_huge(block->start, block->size, false);
+    if (offer == 0)
+        return;
+    /* The kernel joins parts again, as mremap needs, only if they had a page between them. */
+    if (is_sample || end > 0)
+        touch_zeros(is_sample ? window.start : block->start + end);
+    /* A block is used from its front, or from both ends as by sort. */
+    block->is_huge = ebb_os_advise_huge(block->start, end ? end : block->size, true);
+    if (end > 0)
+        ebb_os_advise_huge(run_end(block) - end, end, true);
+    ebb_density_spend(request, min_size(offer, block->size));
 }
 
 /* Only `limit` needs the charge first. Terabytes that the kernel then refuses would be taken for
@@ -119,7 +122,8 @@ struct run *ebb_large_take(struct request *request) {
     *block = (struct run){.start = start, .size = request->size, .home = request->home};
     watch_for_pointers(start, block->size);
     place_block(block, request);
-    choose_pages(block, (struct extent){start, block->size}, request);
+    if (block->size > MAX_CREDIT)
+        choose_pages(block, request);
     request->dirty_from = request->dirty_to = 0;
     set_listed(block, true);
     return block;
@@ -156,7 +160,7 @@ bool ebb_large_resize(struct run *block, struct request *request) {
     set_listed(block, false);
     unpoison(old.start, old.size);
     char *start = ebb_os_remap(old.start, old.size, request->size);
-    /* Advice on its front alone has made it two mappings. */
+    /* Advice on its ends alone has made it three mappings. */
     if (!start && block->is_huge && ebb_os_advise_huge(old.start, old.size, true))
         start = ebb_os_remap(old.start, old.size, request->size);
     end_growth(leaf, start, more, charged);
@@ -165,9 +169,11 @@ bool ebb_large_resize(struct run *block, struct request *request) {
         watch_for_pointers(start, request->size);
         block->start = start;
         block->size = request->size;
-        if (more > 0)
-            choose_pages(block, (struct extent){start + old.size, more}, request);
-        else
+        /* A block that has crept this far is filled. */
+        if (old.size <= MAX_CREDIT && block->size > MAX_CREDIT && more < old.size &&
+            ebb_density_offer(&(struct request){.band = NO_BAND}) > 0)
+            block->is_huge = ebb_os_advise_huge(start, block->size, true);
+        if (more == 0)
             note_unmapped((struct extent){start + block->size, old.size - block->size});
     }
     set_listed(block, true);

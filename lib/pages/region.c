@@ -118,7 +118,8 @@ struct region *ebb_region_create(struct page_heap *heap, size_t least, bool is_d
                               .tree = (void *)&region->pages[size / HUGE_BYTES],
                               .leaves = (uint32_t)power_of_two_above(size / HUGE_BYTES),
                               .is_dense = is_dense,
-                              .created_size = size};
+                              .created_size = size,
+                              .era = present_era()};
     ebb_space_open(region);
     list_push_back(&heap->regions, &region->link);
     add_count(&heap->reserved, size);
@@ -194,6 +195,8 @@ bool ebb_region_truncate(struct region *region, size_t size) {
         set_size(region, size + cut.size);
         return false;
     }
+    if (region->heap->source.map)
+        ebb_usage_note_returned(ebb_space_forget(region, cut), 0);
     ebb_space_close(region, cut);
     set_committed(region, cut, false);
     ebb_regions_remember(cut);

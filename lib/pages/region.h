@@ -6,6 +6,7 @@
 #ifndef EBB_PAGES_REGION_H
 #define EBB_PAGES_REGION_H
 
+#include "os/confinement.h"
 #include "pages/heap.h"
 
 #define GROUP_PAGES 64
@@ -43,10 +44,16 @@ struct region {
      * that was opened for dense ones. */
     bool is_dense;
     bool was_purged; /* since release.c last looked at it */
-    size_t created_size;
+    size_t created_size, era;
     struct link common_link; /* under the lock of all regions */
     struct huge_page pages[];
 };
+
+/* The kernel joins a new mapping to a region only in the process that made the region, and only if
+ * it can be given the same advice. */
+static inline size_t present_era(void) {
+    return 2 * load_count(&ebb_usage.generation) + ebb_is_confined();
+}
 
 static inline struct region *region_of(struct link *link) {
     return CONTAINER_OF(link, struct region, link);

@@ -1,4 +1,5 @@
 /* Gives address space, and its commit charge, back to the kernel. */
+#include "pages/huge.h"
 #include "pages/pages.h"
 #include "pages/space.h"
 
@@ -22,6 +23,12 @@ static void release_region(struct region *region, bool is_desperate) {
     size_t kept = region->size / HUGE_BYTES;
     while (kept > 0 && is_fresh(region, &region->pages[kept - 1]))
         kept--;
+    /* A source's pages may be locked, and then go only with their addresses. */
+    if (region->heap->source.map && is_desperate &&
+        space_longest(region, PAGES_FREE) == region->size) {
+        ebb_huge_plan_break(region, (struct extent){region->base, region->size});
+        kept = 0;
+    }
     region->was_purged = false;
     if ((kept == 0 || (is_desperate && kept * HUGE_BYTES < region->size)) &&
         ebb_region_truncate(region, kept * HUGE_BYTES) && kept == 0)

@@ -2,6 +2,7 @@
 #include <string.h>
 
 #include "os/confinement.h"
+#include "os/mapping.h"
 #include "pages/density.h"
 #include "pages/growth.h"
 #include "pages/huge.h"
@@ -119,8 +120,17 @@ struct run *ebb_pages_take(struct request *request) {
         unit_set_slot(map_unit(run->start), (uintptr_t)run);
     if (UNLIKELY(longest_run() > MAX_RUN_BYTES) && place.fresh >= MIB)
         make_tables_resident(heap, run);
+    const bool is_on_huge = ebb_huge_covers(place.region, place.pages);
     heap_unlock(heap);
     ebb_huge_fault_in(opened, place.pages);
+    /* Faults cost less in a batch, where there was no room for a huge page. */
+    if (place.fresh >= MIN_RUN_BYTES && !run->is_chunk && request->purpose == PURPOSE_DENSE &&
+        !request->is_sample && !request->copied && request->size < 2 * HUGE_BYTES &&
+        ebb_density_is_filled(request->band) && ebb_density_offer(request) >= place.fresh &&
+        !ebb_density_is_frugal() && !is_on_huge) {
+        ebb_density_spend(request, place.fresh);
+        ebb_os_populate(run->start, align_down(request->wanted, PAGE_BYTES));
+    }
     return run;
 }
 

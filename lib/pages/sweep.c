@@ -2,6 +2,7 @@
  * it with no lock held, and releases it. */
 #include "os/kernel.h"
 #include "os/mapping.h"
+#include "os/marks.h"
 #include "pages/huge.h"
 #include "pages/pages.h"
 #include "pages/space.h"
@@ -27,15 +28,36 @@ static bool was_refused_lately(const struct huge_page *page) {
     return page->refused_at && age_of(page->refused_at) < REFUSAL_MILLISECONDS;
 }
 
+static bool may_map_over(const struct region *region, struct extent range) {
+    static _Atomic size_t loose_holes;
+    if (region->heap->source.map)
+        return false;
+    if (region->era == present_era() || range.size >= HUGE_BYTES)
+        return true;
+    add_shared(&loose_holes, 1);
+    return load_count(&loose_holes) <= MAX_EXTRA_MAPPINGS;
+}
+
+static bool give_back(const struct region *region, struct extent range, bool renews) {
+    /* A confined process with one thread has no other way to purge. */
+    const bool must_map = ebb_is_confined() && never_had_threads();
+    if ((renews || must_map) && may_map_over(region, range) &&
+        ebb_os_renew(range.start, range.size)) {
+        ebb_os_advise_huge(range.start, range.size, false);
+        return true;
+    }
+    if (renews)
+        ebb_os_undo_marks(range.start, range.size);
+    return !must_map && purge_for_certain(range);
+}
+
 /* Drops the lock and takes it again. The range is in use, so its region stays. */
 static bool purge_unlocked(struct region *region, struct extent range, bool renews) {
     const struct breakup breakup = ebb_huge_plan_break(region, range);
     heap_unlock(region->heap);
     shake();
     ebb_huge_break(&breakup);
-    const bool is_gone = renews ? ebb_os_renew(range.start, range.size) : purge_for_certain(range);
-    if (renews)
-        ebb_os_advise_huge(range.start, range.size, false);
+    const bool is_gone = give_back(region, range, renews);
     shake();
     heap_lock_quietly(region->heap);
     EACH_HUGE_PAGE (page, region, range)
@@ -124,7 +146,7 @@ static void sweep_pieces(struct region *region, struct huge_page *page, struct s
         end = ebb_space_next(words, first, false);
         const struct extent range = whole_pages_in((struct extent){
             start_of(region, page) + first * PAGE_BYTES, (end - first) * PAGE_BYTES});
-        if (range.size > 0 && ebb_space_makeup(region, range).idle > 0)
+        if (range.size > 0 && ebb_space_makeup(region, range).idle > sweep->too_little)
             purge(region, range, sweep);
     }
 }

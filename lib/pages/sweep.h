@@ -19,6 +19,7 @@ struct sweep {
     uint32_t min_age; /* milliseconds for which memory must have been free */
     enum reach reach;
     size_t goal;                  /* bytes still wanted */
+    size_t too_little;            /* bytes that are not worth a hole */
     uint64_t deadline;            /* in microseconds, or 0 */
     const _Atomic size_t *rivals; /* if not NULL, it yields while this is not 0 */
     bool is_cut_short;

@@ -26,7 +26,7 @@ size_t ebb_usage_own_bytes(void) {
 }
 
 void ebb_usage_reset_in_child(void) {
-    store_flag(&ebb_usage.is_child, true);
+    add_count(&ebb_usage.generation, 1);
     set_count(&past.inherited, gauge(GAUGE_RESIDENT));
 }
 

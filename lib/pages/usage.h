@@ -20,7 +20,7 @@ enum gauge {
 
 struct usage {
     /* Read by slow paths and seldom written. */
-    _Alignas(CACHE_LINE) _Atomic bool is_child; /* of fork */
+    _Alignas(CACHE_LINE) _Atomic size_t generation; /* how many forks have led to this process */
     _Atomic size_t soft_limit;
     _Atomic size_t longest_run; /* a larger block has a mapping of its own */
     _Alignas(CACHE_LINE) _Atomic size_t gauges[GAUGE_COUNT];
@@ -32,7 +32,7 @@ extern INTERNAL struct usage ebb_usage;
 extern INTERNAL THREAD_LOCAL size_t ebb_stirred;
 
 static inline bool is_child(void) {
-    return load_flag(&ebb_usage.is_child);
+    return load_count(&ebb_usage.generation) > 0;
 }
 
 static inline size_t longest_run(void) {

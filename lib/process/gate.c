@@ -26,7 +26,7 @@ struct gate ebb_gate;
 /* Sequentially consistent, as `closed` is. A free pushes and then tries the gate, while a fork
  * opens the gate and then takes the list, so none is left behind. Only the whole list is taken. */
 static _Atomic(struct deferred *) deferred;
-static _Atomic uint32_t shared_calls;
+static _Atomic uint32_t shared_calls, releasers;
 
 gate_pass *ebb_gate_enter_shared(void) {
     if (ebb_is_busy)
@@ -54,20 +54,26 @@ gate_pass *ebb_gate_turn_back(gate_pass *pass) {
     return NULL;
 }
 
-gate_pass *ebb_gate_wait(void) {
-    gate_pass *pass = NULL;
-    while (!(pass = gate_enter()) && !ebb_is_busy)
-        ebb_futex_wait(&ebb_gate.closed, 1, 0);
-    return pass;
-}
-
 static COLD void release_deferred(void) {
+    atomic_fetch_add(&releasers, 1);
     for (struct deferred *next = atomic_exchange(&deferred, NULL); next;) {
         const struct deferred entry = *next;
         ebb_side_give(next);
         entry.release(entry.block);
         next = entry.next;
     }
+    atomic_fetch_sub(&releasers, 1);
+}
+
+gate_pass *ebb_gate_wait(void) {
+    gate_pass *pass = NULL;
+    while (!(pass = gate_enter()) && !ebb_is_busy)
+        ebb_futex_wait(&ebb_gate.closed, 1, 0);
+    if (pass && atomic_load(&deferred))
+        release_deferred();
+    for (uint32_t others = 0; pass && !ebb_holding_all_locks && (others = atomic_load(&releasers));)
+        ebb_futex_wait(&releasers, others, 1);
+    return pass;
 }
 
 void ebb_gate_leave(gate_pass *pass) {
@@ -102,8 +108,10 @@ void ebb_gate_close(void) {
 }
 
 void ebb_gate_open(void (*unlock)(bool in_child), bool in_child) {
-    if (in_child)
+    if (in_child) {
         atomic_store(&shared_calls, 0);
+        atomic_store(&releasers, 0);
+    }
     /* Entered beforehand, or a row of forks could put the frees off for ever. */
     gate_pass *const pass = gate_enter();
     unlock(in_child);

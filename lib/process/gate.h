@@ -41,8 +41,8 @@ static ALWAYS_INLINE gate_pass *gate_enter(void) {
     return UNLIKELY(atomic_load(&ebb_gate.closed)) ? ebb_gate_turn_back(pass) : pass;
 }
 
-/* The same, but it waits for a fork rather than be turned away. It still gives NULL to a thread
- * that is busy. */
+/* The same, but it waits for a fork rather than be turned away, and for all frees that were put
+ * off. It still gives NULL to a thread that is busy. */
 gate_pass *ebb_gate_wait(void);
 
 /* A block that missed its named heap would outlive a reset, and one that was freed late might be

@@ -75,9 +75,21 @@ static size_t in_units(size_t bytes) {
     return align_up(bytes, max_size(UNIT_BYTES, ebb_kernel_page_size()));
 }
 
-/* The map leads to all of a shared arena, and to the start of any other. */
+/* Each huge page of it may lie in another leaf. */
+static bool cover(const char *start, size_t size) {
+    for (const char *at = start; at < start + size;
+         at = align_pointer_up((char *)(uintptr_t)at + 1, HUGE_BYTES)) {
+        struct leaf *const leaf = ebb_map_leaf_unit(at) ? NULL : ebb_map_borrow_leaf();
+        if (leaf)
+            ebb_map_cover_with(at, leaf);
+        if (!ebb_map_leaf_unit(at))
+            return false;
+    }
+    return true;
+}
+
 static void enter_in_map(struct arena *arena, uintptr_t slot) {
-    for (size_t offset = 0; offset < (arena->mapped ? 1 : ARENA_BYTES); offset += UNIT_BYTES)
+    for (size_t offset = 0; offset < arena->blocks.size; offset += UNIT_BYTES)
         unit_set_slot(ebb_map_leaf_unit(arena->blocks.start + offset), slot);
 }
 
@@ -86,12 +98,13 @@ static struct arena *map_arena(size_t size, size_t alignment) {
     const size_t bytes = size ? size : ARENA_BYTES;
     const size_t mapped =
         in_units(bytes + PAGE_BYTES + sizeof(struct arena) + PIECES_BYTES(ARENA_BYTES));
-    struct leaf *const leaf = ebb_map_borrow_leaf();
-    char *const start = leaf ? ebb_metadata_map(mapped, in_units(alignment)) : NULL;
-    if (leaf)
-        ebb_map_cover_with(start, leaf);
+    char *const start = ebb_metadata_map(mapped, in_units(alignment));
     if (!start)
         return NULL;
+    if (!cover(start, bytes)) {
+        ebb_metadata_unmap(start, mapped);
+        return NULL;
+    }
     watch_for_pointers(start, mapped);
     struct arena *const arena = (void *)(start + bytes + PAGE_BYTES);
     *arena = (struct arena){.blocks = {start, bytes}, .mapped = size ? mapped : 0, .live = size};

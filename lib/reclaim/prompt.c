@@ -49,7 +49,9 @@ static void judge(size_t moved, bool is_pressed) {
         /* A call may work for a slice, and for long enough to keep up with what it has freed. */
         sweep.deadline = ebb_os_microseconds() + SLICE_MICROSECONDS + moved / PAGE_BYTES;
         ebb_reclaim_sweep(&sweep, REACH_WHOLE);
-        if (ebb_retention_wants_holes(sweep.goal, in_use))
+        /* Each hole costs the program a call, and what grows there again stays on small pages. */
+        sweep.too_little = min_size(in_use / HOLES_SHARE, MIN_HOLE_BYTES);
+        if (sweep.goal >= in_use)
             ebb_reclaim_sweep(&sweep, REACH_HUGE_PAGES);
     }
     EACH_PAGE_HEAP (heap)
@@ -80,7 +82,7 @@ static bool count_surplus(struct owner *owner, bool allocating, size_t moved) {
     owner->surplus = 0;
     if (after != before)
         set_count(&prompt.surplus, after);
-    return !allocating && after == most;
+    return !allocating && after == most && (before < most || change >= PAGE_BYTES);
 }
 
 /* A thread that only frees while others allocate needs its cache, and they cancel its count. Blocks

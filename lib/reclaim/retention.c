@@ -93,11 +93,6 @@ size_t ebb_retention_margin(size_t in_use) {
     return FLOOR_BYTES + in_use / MARGIN_SHARE;
 }
 
-/* A few are always worth as much as is in use. */
-bool ebb_retention_wants_holes(size_t pieces, size_t in_use) {
-    return pieces > 0 && pieces >= in_use * clamp_size(in_use / HUGE_BYTES, 1, HOLES_SHARE);
-}
-
 void ebb_retention_wish(enum wish wish, size_t bytes) {
     set_count(&kept.wishes[wish], bytes);
 }

@@ -35,10 +35,6 @@ bool ebb_retention_is_prompt(void);
 size_t ebb_retention_keep(bool by_need, bool is_pressed);
 size_t ebb_retention_margin(size_t in_use);
 
-/* Whether so many free bytes, in pieces between live blocks, are worth a free's time. Each hole
- * costs the program a call, and what grows there again stays on small pages. */
-bool ebb_retention_wants_holes(size_t pieces, size_t in_use);
-
 /* As the heap grows: how much may be resident, given the most that was in use lately. A heap that
  * has just given back more than that for this reason, and grown again, needs its holes. */
 size_t ebb_retention_ceiling(size_t peak_in_use, size_t shed_lately);
