@@ -96,7 +96,7 @@ void ebb_free_outside_window(void *block) {
 
 static void free_run(struct run *run) {
     const void *const block = run_block(run);
-    const size_t size = run->size;
+    const size_t stirred = ebb_stirred;
     if (UNLIKELY(run->sample)) {
         ebb_profiler_forget(run->sample);
         run->sample = NULL;
@@ -104,7 +104,8 @@ static void free_run(struct run *run) {
     ebb_call_begin();
     if (!ebb_runs_give(run))
         report_misuse(DOUBLE_FREE, block);
-    ebb_call_end(NULL, size);
+    /* What has gone straight back to the kernel is no surplus. */
+    ebb_call_end(NULL, ebb_stirred - stirred);
 }
 
 static void free_identified(const void *block, struct identity identity) {

@@ -71,12 +71,10 @@ struct run *ebb_runs_take(struct request *request, uint32_t class) {
 /* In a program that keeps replacing such blocks, the pages are worth keeping if their marks can be
  * undone. A pinnable block may have marks that no call undoes, such as userfaultfd's. */
 static void judge_renewal(struct run *run) {
-    const bool is_first = run_usable(run) >= load_count(&threshold);
-    if (is_first && !run->was_outgrown && !load_flag(&is_threshold_fixed) &&
-        run->size <= MAX_RUN_BYTES)
-        set_count(&threshold, run_usable(run) + 1);
-    if (is_first || !run->region || run->purpose == PURPOSE_PINNABLE ||
-        load_count(&asked_again) < run->size)
+    if (!run->was_outgrown && !load_flag(&is_threshold_fixed) && run->size <= MAX_RUN_BYTES)
+        set_count(&threshold, max_size(load_count(&threshold), run_usable(run) + 1));
+    if (!run->region || run->purpose == PURPOSE_PINNABLE ||
+        (load_count(&asked_again) < run->size && !run->was_outgrown))
         return;
     set_count(&asked_again, excess(load_count(&asked_again), run->size));
     run->needs_renewal = !ebb_os_undo_marks(run->start, run->size);
