@@ -257,6 +257,10 @@ void ebb_threads_come_back(void) {
     end_turn(&turn);
 }
 
+bool ebb_threads_are_aside(void) {
+    return threads.any_aside && !threads.are_barred;
+}
+
 void ebb_threads_catch_up(void) {
     struct turn turn;
     if (!threads.any_aside || threads.are_barred || !take_turn(&turn, false))

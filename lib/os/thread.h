@@ -79,6 +79,7 @@ void ebb_threads_come_back(void);
 
 /* Starts those that could not come back at once. From where ebb_thread_launch may be called. */
 void ebb_threads_catch_up(void);
+bool ebb_threads_are_aside(void);
 
 /* Ends all our threads, and lets none start until the bar is lifted. Children inherit it. */
 void ebb_threads_bar(void);

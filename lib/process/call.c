@@ -2,6 +2,7 @@
 
 #include "cache/registry.h"
 #include "os/libc.h"
+#include "os/thread.h"
 #include "process/misuse.h"
 #include "reclaim/reclaim.h"
 #include "reclaim/reclaimer.h"
@@ -16,7 +17,8 @@ void ebb_call_end(const void *caller, size_t moved) {
         ebb_registry_move(own);
     /* The loader allocates while its tables are half updated, and pthread_create reads them. What
      * that allocates is the default heap's. */
-    if (ebb_reclaim_after_call(caller != NULL, moved) && !ebb_libc_is_loader(caller)) {
+    if ((ebb_reclaim_after_call(caller != NULL, moved) || (caller && ebb_threads_are_aside())) &&
+        !ebb_libc_is_loader(caller)) {
         struct ebb_heap *const entered = ebb_entered;
         ebb_entered = NULL;
         set_busy(false, NO_CACHE);
