@@ -72,6 +72,23 @@ static void put_class_field(const struct page *page, const struct field *field) 
     }
 }
 
+static void put_heap_field(const struct page *page, const struct field *field) {
+    bool has_heading = false;
+    for (size_t i = 0; i < page->replies->count; i++) {
+        const struct named_rows *const rows = &page->figures[i].named;
+        for (size_t r = 0; r < rows->count; r++, has_heading = true) {
+            char name[LINE_BYTES];
+            struct text text = text_to_buffer(name, sizeof name);
+            ebb_name_put(&text, rows->items[r].name, EBB_STATS_PROMETHEUS);
+            if (!has_heading)
+                put_heading(page->stream, "heap_", field);
+            open_sample(page->stream, "heap_", field, &page->replies->items[i]);
+            fprintf(page->stream, ",heap=%.*s", (int)text.used, name);
+            close_sample(page->stream, &rows->items[r], field);
+        }
+    }
+}
+
 static void put_info(const struct page *page) {
     put_heading(page->stream, "", &ebb_info_field);
     for (size_t i = 0; i < page->replies->count; i++) {
@@ -93,6 +110,8 @@ void put_merged_metrics(FILE *stream, const struct replies *replies) {
         if (replies->items[i].outcome == DENIED)
             continue;
         const bool is_up = read_figures(&replies->items[i], &figures[i]);
+        if (is_up)
+            figures[i].named = read_heaps(&replies->items[i]);
         open_sample(stream, "", &up_field, &replies->items[i]);
         fprintf(stream, "} %d\n", is_up);
     }
@@ -101,5 +120,9 @@ void put_merged_metrics(FILE *stream, const struct replies *replies) {
     put_info(&page);
     for (size_t i = 0; i < CLASS_FIELDS; i++)
         put_class_field(&page, &ebb_class_fields[i]);
+    for (size_t i = 0; i < NAMED_FIELDS; i++)
+        put_heap_field(&page, &ebb_named_fields[i]);
+    for (size_t i = 0; i < replies->count; i++)
+        free(figures[i].named.items);
     free(figures);
 }

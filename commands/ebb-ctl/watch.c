@@ -18,11 +18,14 @@
 #define HISTORY 512
 #define LABEL_COLUMNS 34
 #define MAX_CHART_ROWS 3
+#define MAX_HEAP_ROWS 5
 #define LEVELS 8
 /* The title, two headings, two gaps, five classes and the cursor's. */
 #define OTHER_ROWS 11
 
 #define CLEAR_LINE "\033[K"
+#define NO_WRAPPING "\033[?7l"
+#define WRAPPING "\033[?7h"
 
 static const char *const part_names[] = {"live", "free", "pinned", "outside", "resident"};
 
@@ -40,6 +43,7 @@ struct view {
     double history[HISTORY][PART_COUNT];
     struct class classes[MAX_CLASSES];
     size_t class_count;
+    struct named_rows heaps;
 };
 
 struct screen {
@@ -80,6 +84,8 @@ static void record(struct view *view, const struct reply *reply, const struct sn
         memcpy(view->first, sample, sizeof view->first);
     memcpy(view->name, reply->name, sizeof view->name);
     view->elapsed = milliseconds() - view->started;
+    free(view->heaps.items);
+    view->heaps = read_heaps(reply);
     struct classes classes;
     read_classes(figures, &classes);
     for (size_t i = 0; i < classes.count; i++)
@@ -126,6 +132,20 @@ static void draw_chart(struct screen *screen, const struct view *view, enum part
     }
 }
 
+static void draw_heaps(struct screen *screen, const struct view *view, size_t count) {
+    put_row(screen, "%s", "");
+    put_row(screen, "%-8s %11s %12s %s", "heaps", "live", "limit", "name");
+    for (const struct named_row *row = view->heaps.items; row < view->heaps.items + count; row++) {
+        const double limit = row->stats.limit_bytes ? figure(row->stats.limit_bytes) : -1;
+        if (!put_row(screen, "%-8.0f %11s %12s ", figure(row->count),
+                     size_text(figure(row->stats.live_bytes)).text, size_text(limit).text))
+            return;
+        fputs(NO_WRAPPING, stdout);
+        put_safely(stdout, row->name, strlen(row->name), IN_A_LINE);
+        fputs(WRAPPING, stdout);
+    }
+}
+
 static void draw_classes(struct screen *screen, const struct view *view) {
     put_row(screen, "%s", "");
     put_row(screen, "%-8s %11s %12s %s", "blocks", "live", "growth", "count");
@@ -152,22 +172,24 @@ static void draw(const struct view *view) {
     struct screen screen = {.columns = size.ws_col - 1U, .rows_left = size.ws_row - 2U};
     const size_t shown = min_size(min_size(view->samples, HISTORY),
                                   screen.columns - min_size(screen.columns, LABEL_COLUMNS));
-    const size_t rows = clamp_size((size.ws_row - min_size(size.ws_row, OTHER_ROWS)) / PART_COUNT,
-                                   1, MAX_CHART_ROWS);
+    const size_t heaps = min_size(view->heaps.count, MAX_HEAP_ROWS);
+    const size_t rows = clamp_size(
+        excess(size.ws_row, OTHER_ROWS + (heaps ? heaps + 2 : 0)) / PART_COUNT, 1, MAX_CHART_ROWS);
     /* One scale for all, so that the charts can be compared. */
     double top = 1;
     for (size_t i = view->samples - shown; i < view->samples; i++)
         for (enum part part = 0; part < PART_COUNT; part++)
             top = view->history[i % HISTORY][part] > top ? view->history[i % HISTORY][part] : top;
-    /* The title is kept from wrapping. */
-    printf("\033[H" CLEAR_LINE "\033[?7lProcess %s (", view->id);
+    printf("\033[H" CLEAR_LINE NO_WRAPPING "Process %s (", view->id);
     put_safely(stdout, view->name, strlen(view->name), IN_A_LINE);
-    printf("), watched for %.0f s. q quits.\033[?7h", (double)view->elapsed / 1000);
+    printf("), watched for %.0f s. q quits." WRAPPING, (double)view->elapsed / 1000);
     put_row(&screen, "%s", "");
     put_row(&screen, "%-8s %11s %12s over time, from 0 to %s", "", "now", "change",
             size_text(top).text);
     for (enum part part = 0; part < PART_COUNT; part++)
         draw_chart(&screen, view, part, rows, shown, top);
+    if (heaps > 0)
+        draw_heaps(&screen, view, heaps);
     draw_classes(&screen, view);
     /* A message or the shell's prompt may follow the last view. */
     fputs("\n\033[J", stdout);

@@ -68,7 +68,7 @@ bool ebb_heap_configure(ebb_heap *heap, const char *options) {
 }
 
 const char *ebb_heap_name(const ebb_heap *heap) {
-    return heap ? heap->name : "default";
+    return heap ? heap->name : DEFAULT_HEAP_NAME;
 }
 
 ebb_heap *ebb_heap_enter(ebb_heap *heap) {
@@ -90,19 +90,30 @@ ebb_heap *ebb_heap_of(const void *block) {
                : NULL;
 }
 
+/* `popped` is NULL, or a block whose pop has called for attention. */
+static NOINLINE void *malloc_slowly(ebb_heap *heap, size_t size, void *popped, const void *caller) {
+    const struct order order = {
+        .heap = heap, .size = size, .alignment = MIN_ALIGNMENT, .caller = caller};
+    return popped ? ebb_attend_order(&order, class_of_size(size), popped)
+                  : ebb_allocate_order(&order);
+}
+
 ENTRY_POINT void *ebb_heap_malloc(ebb_heap *heap, size_t size) {
     /* A thread that is busy or detoured has no host there. */
-    struct cache *const cache = cache_for(ebb_thread_cache->host, heap);
+    struct cache *cache = ebb_thread_cache->host;
     void *block = NULL;
     tally(COUNT_OPERATION);
-    const bool has_popped = LIKELY(cache && size <= MAX_SMALL_BYTES) &&
-                            LIKELY(pop_from(bin_at(cache, bin_offset_of_size(size)), &block));
-    if (has_popped && LIKELY(!attention_after_store(cache)))
-        return hand_out(block, class_of_size(size));
-    const struct order order = {
-        .heap = heap, .size = size, .alignment = MIN_ALIGNMENT, .caller = CALLER};
-    return has_popped ? ebb_attend_order(&order, class_of_size(size), block)
-                      : ebb_allocate_order(&order);
+    if (UNLIKELY(!cache) || UNLIKELY(size > MAX_SMALL_BYTES))
+        return malloc_slowly(heap, size, NULL, CALLER);
+    /* cache_for, with the usual way in a straight line. */
+    if (LIKELY(heap) && (UNLIKELY(!(cache = cache->guests[heap->shard.home % GUESTS])) ||
+                         UNLIKELY(cache->heap != heap)))
+        return malloc_slowly(heap, size, NULL, CALLER);
+    if (UNLIKELY(!pop_from(bin_at(cache, bin_offset_of_size(size)), &block)))
+        return malloc_slowly(heap, size, NULL, CALLER);
+    if (UNLIKELY(attention_after_store(cache)))
+        return malloc_slowly(heap, size, block, CALLER);
+    return hand_out(block, class_of_size(size));
 }
 
 void *ebb_heap_calloc(ebb_heap *heap, size_t count, size_t size) {
@@ -128,6 +139,7 @@ void ebb_heap_close(ebb_heap *heap) {
     ebb_reclaim_lock();
     ebb_caches_hand_over_heap(heap);
     ebb_reclaim_unlock();
+    ebb_heap_drop_kept(heap);
     ebb_heaps_close(heap);
     ebb_call_end(NULL, 0);
     ebb_gate_leave(pass);

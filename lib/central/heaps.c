@@ -158,3 +158,18 @@ void ebb_heap_free_all(struct ebb_heap *heap, size_t kept) {
             ebb_runs_give(run);
     }
 }
+
+void ebb_heap_drop_kept(struct ebb_heap *heap) {
+    struct shard *const shard = &heap->shard;
+    struct list empty = {0};
+    lock_acquire(&shard->mixed.lock, RANK_CLASS);
+    for (uint32_t class = 0; (class = next_class(shard, class)) < MIXED; class ++)
+        for (struct link *next = shard->classes[class].partial[FULLNESS_LISTS - 1].first; next;) {
+            struct chunk *const chunk = chunk_of(next);
+            next = next->next;
+            if (chunk->free == chunk->capacity)
+                ebb_lists_retire(shard, chunk, &empty);
+        }
+    lock_release(&shard->mixed.lock, RANK_CLASS);
+    ebb_runs_give_all(&empty);
+}

@@ -10,6 +10,8 @@
 
 #include "central/shard.h"
 
+#define DEFAULT_HEAP_NAME "default"
+
 struct limit_callback {
     ebb_limit_callback *call;
     void *context;
@@ -66,5 +68,8 @@ void ebb_heap_forget(struct ebb_heap *heap, struct run *run);
 /* Frees all blocks, and keeps chunks of up to so many bytes. The caller holds the heap's lock, and
  * no cache holds a block of it. */
 void ebb_heap_free_all(struct ebb_heap *heap, size_t kept);
+
+/* Gives up the empty chunks that resets have kept, which would hold a closed heap open. */
+void ebb_heap_drop_kept(struct ebb_heap *heap);
 
 #endif

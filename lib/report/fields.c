@@ -13,6 +13,8 @@
     { #member, help, offsetof(struct process_snapshot, member), kind, false }
 #define CLASS_FIELD(member, help)                                                                  \
     { #member, help, offsetof(struct ebb_class_stats, member), KIND_COUNT, false }
+#define NAMED_FIELD(member, kind, help)                                                            \
+    { #member, help, offsetof(struct named_row, stats.member), kind, false }
 
 /* Dashboards depend on these names: add to them, but never change one. */
 const struct field ebb_heap_fields[] = {
@@ -63,7 +65,19 @@ const struct field ebb_class_fields[] = {
     CLASS_FIELD(cached_blocks, "Free blocks of this size in thread caches."),
 };
 
-_Static_assert(COUNT_OF(ebb_heap_fields) == HEAP_FIELDS &&
+/* Refusals are no counter here, since a sum falls when one of its heaps ends. */
+const struct field ebb_named_fields[] = {
+    {"count", "Heaps that have this name.", offsetof(struct named_row, count), KIND_COUNT, false},
+    NAMED_FIELD(live_bytes, KIND_BYTES, "Usable bytes of the program's blocks in these heaps."),
+    NAMED_FIELD(live_blocks, KIND_COUNT, "Blocks that the program holds in these heaps."),
+    NAMED_FIELD(cached_bytes, KIND_BYTES, "Free blocks of these heaps in thread caches."),
+    NAMED_FIELD(held_bytes, KIND_BYTES, "All their chunks and runs, as their limits count them."),
+    NAMED_FIELD(limit_bytes, KIND_BYTES, "The sum of their limits, or 0 if one has none."),
+    NAMED_FIELD(limit_hits, KIND_COUNT, "Requests that their limits have refused."),
+};
+
+_Static_assert(COUNT_OF(ebb_named_fields) == NAMED_FIELDS &&
+                   COUNT_OF(ebb_heap_fields) == HEAP_FIELDS &&
                    COUNT_OF(ebb_process_fields) == PROCESS_FIELDS &&
                    COUNT_OF(ebb_class_fields) == CLASS_FIELDS,
                "every statistic is reported");
@@ -92,6 +106,67 @@ void ebb_field_put_value(struct text *text, const void *stats, const struct fiel
                         value / RATIO_SCALE, value % RATIO_SCALE);
     else
         ebb_text_format(text, "%*" PRIu64, width, value);
+}
+
+/* The length of the character that starts here, or 0 if it is not UTF-8. */
+static size_t decode(const char *at, uint32_t *letter) {
+    static const uint32_t least[] = {0, 0, 0x80, 0x800, 0x10000};
+    const uint32_t first = *letter = (uint8_t)*at;
+    if (first < 0xc0 || first >= 0xf8)
+        return first < 0x80;
+    const size_t length = first < 0xe0 ? 2 : first < 0xf0 ? 3 : 4;
+    *letter &= 0x7fU >> length;
+    for (size_t i = 1; i < length; i++) {
+        if (((uint8_t)at[i] & 0xc0) != 0x80)
+            return 0;
+        *letter = *letter << 6 | ((uint8_t)at[i] & 0x3f);
+    }
+    const bool is_surrogate = *letter >= 0xd800 && *letter < 0xe000;
+    return *letter >= least[length] && *letter <= 0x10ffff && !is_surrogate ? length : 0;
+}
+
+void ebb_name_mend(char *name) {
+    for (size_t length = 0; *name; name += length)
+        while ((length = decode(name, &(uint32_t){0})) == 0)
+            *name = '?';
+}
+
+/* Controls, line separators, and the marks that reorder text. */
+static bool is_invisible(uint32_t letter) {
+    return letter < ' ' || (letter >= 0x7f && letter < 0xa0) || letter == 0x61c ||
+           (letter >= 0x200b && letter <= 0x200f) || (letter >= 0x2028 && letter <= 0x202e) ||
+           (letter >= 0x2060 && letter <= 0x206f);
+}
+
+static void put_json_letter(struct text *text, uint32_t letter) {
+    if (letter > 0xffff)
+        ebb_text_format(text, "\\u%04x\\u%04x", 0xd7c0 + (letter >> 10), 0xdc00 + (letter & 0x3ff));
+    else if (letter < ' ' || letter > '~')
+        ebb_text_format(text, "\\u%04x", letter);
+    else
+        ebb_text_format(text, "%s%c", letter == '"' || letter == '\\' ? "\\" : "", (char)letter);
+}
+
+void ebb_name_put(struct text *text, const char *name, enum ebb_stats_format format) {
+    const char *const quote = format == EBB_STATS_TEXT ? "" : "\"";
+    const char *const escape = format == EBB_STATS_TEXT ? "" : "\\";
+    ebb_text_format(text, "%s", quote);
+    for (size_t length = 0; *name; name += max_size(length, 1)) {
+        uint32_t letter = 0;
+        length = decode(name, &letter);
+        if (format == EBB_STATS_JSON) {
+            put_json_letter(text, letter);
+        } else if (format == EBB_STATS_PROMETHEUS && letter == '\n') {
+            ebb_text_format(text, "\\n");
+        } else if (length == 0 || is_invisible(letter) || (letter == '\\' && name[1] == 'x')) {
+            ebb_text_format(text, "%s\\x%02x", escape, (uint8_t)*name);
+            length = 1;
+        } else {
+            ebb_text_format(text, "%s%.*s", letter == '"' || letter == '\\' ? escape : "",
+                            (int)length, name);
+        }
+    }
+    ebb_text_format(text, "%s", quote);
 }
 
 void ebb_metric_put_name(struct text *text, const char *group, const struct field *field) {

@@ -10,6 +10,7 @@
 
 #define NAME_COLUMNS 24
 #define NUMBER_COLUMNS 15
+#define HEAP_COLUMNS 13
 #define SIZE_COLUMNS 9
 
 static void put_tenths(struct text *text, uint64_t tenths, int width) {
@@ -29,9 +30,25 @@ static void put_rows(struct text *text, const void *stats, const struct field *f
     }
 }
 
+static void put_table_of_heaps(struct text *text, const struct named_rows *rows) {
+    ebb_text_format(text, "\n");
+    for (size_t i = 0; i < NAMED_FIELDS; i++)
+        ebb_text_format(text, "%*s", HEAP_COLUMNS, ebb_named_fields[i].name);
+    ebb_text_format(text, "  heap\n");
+    for (const struct named_row *row = rows->items; row < rows->items + rows->count; row++) {
+        for (size_t i = 0; i < NAMED_FIELDS; i++)
+            ebb_field_put_value(text, row, &ebb_named_fields[i], HEAP_COLUMNS);
+        ebb_text_format(text, "  ");
+        ebb_name_put(text, row->name, EBB_STATS_TEXT);
+        ebb_text_format(text, "\n");
+    }
+}
+
 static void render_text(struct text *text, const struct snapshot *snapshot) {
     ebb_text_format(text, "ebbmalloc statistics\n");
     ebb_summary_put(text, snapshot);
+    if (snapshot->named.count > 0)
+        put_table_of_heaps(text, &snapshot->named);
     ebb_text_format(text, "\n");
     put_rows(text, &snapshot->heap.totals, ebb_heap_fields, HEAP_FIELDS);
     put_rows(text, &snapshot->process, ebb_process_fields, PROCESS_FIELDS);
@@ -64,14 +81,6 @@ static void put_members(struct text *text, const void *stats, const struct field
     }
 }
 
-/* Printable ASCII is quoted in the same way for JSON and for Prometheus. */
-static void put_quoted(struct text *text, const char *string) {
-    ebb_text_format(text, "\"");
-    for (; *string; string++)
-        ebb_text_format(text, "%s%c", *string == '"' || *string == '\\' ? "\\" : "", *string);
-    ebb_text_format(text, "\"");
-}
-
 /* One line, so that it can be picked out of a log. */
 static void render_json(struct text *text, const struct snapshot *snapshot) {
     ebb_text_format(text, "{");
@@ -79,8 +88,16 @@ static void render_json(struct text *text, const struct snapshot *snapshot) {
     ebb_text_format(text, ",");
     put_members(text, &snapshot->process, ebb_process_fields, PROCESS_FIELDS);
     ebb_text_format(text, ",\"version\":\"" EBB_VERSION_TEXT "\",\"options\":");
-    put_quoted(text, snapshot->options);
-    ebb_text_format(text, ",\"classes\":[");
+    ebb_name_put(text, snapshot->options, EBB_STATS_JSON);
+    ebb_text_format(text, ",\"heaps\":[");
+    for (size_t i = 0; i < snapshot->named.count; i++) {
+        ebb_text_format(text, "%s{\"name\":", i > 0 ? "," : "");
+        ebb_name_put(text, snapshot->named.items[i].name, EBB_STATS_JSON);
+        ebb_text_format(text, ",");
+        put_members(text, &snapshot->named.items[i], ebb_named_fields, NAMED_FIELDS);
+        ebb_text_format(text, "}");
+    }
+    ebb_text_format(text, "],\"classes\":[");
     for (size_t c = 0; c < snapshot->heap.class_count; c++) {
         ebb_text_format(text, "%s{\"block_bytes\":%" PRIu64 ",", c > 0 ? "," : "",
                         snapshot->heap.classes[c].block_bytes);
@@ -103,13 +120,26 @@ static void put_metrics(struct text *text, const void *stats, const struct field
     }
 }
 
+static void put_metric_of_heaps(struct text *text, const struct named_rows *rows,
+                                const struct field *field) {
+    ebb_metric_put_heading(text, "heap_", field);
+    for (const struct named_row *row = rows->items; row < rows->items + rows->count; row++) {
+        ebb_metric_put_name(text, "heap_", field);
+        ebb_text_format(text, "{heap=");
+        ebb_name_put(text, row->name, EBB_STATS_PROMETHEUS);
+        ebb_text_format(text, "} %" PRIu64 "\n", ebb_field_value(row, field));
+    }
+}
+
 static void render_prometheus(struct text *text, const struct snapshot *snapshot) {
     put_metrics(text, &snapshot->heap.totals, ebb_heap_fields, HEAP_FIELDS);
     put_metrics(text, &snapshot->process, ebb_process_fields, PROCESS_FIELDS);
     ebb_metric_put_heading(text, "", &ebb_info_field);
     ebb_text_format(text, "ebbmalloc_info{version=\"" EBB_VERSION_TEXT "\",options=");
-    put_quoted(text, snapshot->options);
+    ebb_name_put(text, snapshot->options, EBB_STATS_PROMETHEUS);
     ebb_text_format(text, "} 1\n");
+    for (size_t i = 0; i < NAMED_FIELDS && snapshot->named.count > 0; i++)
+        put_metric_of_heaps(text, &snapshot->named, &ebb_named_fields[i]);
     for (size_t i = 0; i < CLASS_FIELDS; i++) {
         ebb_metric_put_heading(text, "class_", &ebb_class_fields[i]);
         for (size_t c = 0; c < snapshot->heap.class_count; c++) {
@@ -132,6 +162,7 @@ bool ebb_render_stats(struct text *text, enum ebb_stats_format format) {
     struct snapshot snapshot;
     ebb_snapshot_take(&snapshot);
     renderers[format](text, &snapshot);
+    ebb_named_release(&snapshot.named);
     return true;
 }
 

@@ -21,10 +21,8 @@ __attribute__((destructor(102))) static void note_exit(void) {
 
 void ebb_snapshot_heap(struct heap_snapshot *heap) {
     ebb_clock_advance();
-    heap->totals = ebb_stats_gather();
+    heap->totals = ebb_stats_gather_with(heap->classes);
     heap->class_count = REPORTED_CLASSES;
-    for (uint32_t i = 0; i < REPORTED_CLASSES; i++)
-        heap->classes[i] = ebb_stats_gather_class(i);
 }
 
 static struct process_snapshot look_at_process(const struct ebb_stats *heap) {
@@ -54,6 +52,7 @@ static struct process_snapshot look_at_process(const struct ebb_stats *heap) {
 void ebb_snapshot_take(struct snapshot *snapshot) {
     ebb_snapshot_heap(&snapshot->heap);
     snapshot->process = look_at_process(&snapshot->heap.totals);
+    snapshot->named = ebb_named_gather();
     snapshot->is_at_exit = atomic_load_explicit(&is_exiting, memory_order_relaxed);
     struct text text = text_to_buffer(snapshot->options, sizeof snapshot->options);
     ebb_options_lock();

@@ -6,6 +6,7 @@
 #include "base/options.h"
 #include "central/classes.h"
 #include "ebbmalloc.h"
+#include "report/named.h"
 
 struct heap_snapshot {
     struct ebb_stats totals;
@@ -28,6 +29,7 @@ struct process_snapshot {
 struct snapshot {
     struct heap_snapshot heap;
     struct process_snapshot process;
+    struct named_rows named; /* for whoever has taken it to release */
     bool is_at_exit;
     char options[OPTIONS_TEXT_BYTES];
 };

@@ -62,6 +62,16 @@ static uint32_t class_at(uint32_t index) {
     }
 }
 
+size_t ebb_stats_class_bytes(uint32_t index) {
+    return ebb_classes[class_at(index)].size;
+}
+
+static struct ebb_class_stats class_stats(uint32_t class, const struct class_totals *totals,
+                                          size_t cached) {
+    return (struct ebb_class_stats){ebb_classes[class].size, totals->chunks, totals->blocks,
+                                    live_blocks(totals, cached), cached};
+}
+
 struct ebb_class_stats ebb_stats_gather_class(uint32_t index) {
     const uint32_t class = class_at(index);
     struct class_totals totals = {0};
@@ -72,13 +82,19 @@ struct ebb_class_stats ebb_stats_gather_class(uint32_t index) {
     EACH_HOME (home)
         ebb_central_add_totals(home, class, 1, &totals);
     ebb_reclaim_unlock();
-    return (struct ebb_class_stats){ebb_classes[class].size, totals.chunks, totals.blocks,
-                                    live_blocks(&totals, cached), cached};
+    return class_stats(class, &totals, cached);
 }
 
 /* Too large for a small stack. The reclaim lock guards it, keeps the caches mapped, and keeps
  * passes from moving what is being counted. No allocation or free waits for it. */
 static COLD_DATA struct holdings holdings;
+
+static void list_classes(struct ebb_class_stats *classes) {
+    for (uint32_t i = 0; classes && i < REPORTED_CLASSES; i++) {
+        const uint32_t class = class_at(i);
+        classes[i] = class_stats(class, &holdings.classes[class], holdings.cached[class]);
+    }
+}
 
 static struct ebb_heap_stats gather_default(void) {
     size_t held = gauge(GAUGE_ASIDE);
@@ -112,12 +128,20 @@ static struct ebb_heap_stats gather_named(struct ebb_heap *heap) {
     return stats;
 }
 
-struct ebb_heap_stats ebb_stats_gather_heap(struct ebb_heap *heap) {
+struct ebb_heap_stats ebb_stats_gather_heap_with(struct ebb_heap *heap,
+                                                 struct ebb_class_stats *classes) {
+    const struct pause pause = busy_begin();
     ebb_reclaim_lock();
     holdings = (struct holdings){0};
     const struct ebb_heap_stats stats = heap ? gather_named(heap) : gather_default();
+    list_classes(classes);
     ebb_reclaim_unlock();
+    busy_end(pause);
     return stats;
+}
+
+struct ebb_heap_stats ebb_stats_gather_heap(struct ebb_heap *heap) {
+    return ebb_stats_gather_heap_with(heap, NULL);
 }
 
 /* Returns the free bytes in chunks that need not wait for a live block. */
@@ -141,12 +165,13 @@ static size_t add_blocks(struct ebb_stats *stats) {
     return passing;
 }
 
-struct ebb_stats ebb_stats_gather(void) {
+struct ebb_stats ebb_stats_gather_with(struct ebb_class_stats *classes) {
     struct ebb_stats stats = {.size_classes = REPORTED_CLASSES};
     const struct pause pause = busy_begin();
     ebb_reclaim_lock();
     ebb_registry_find_dead();
     const size_t passing = add_blocks(&stats);
+    list_classes(classes);
     const struct page_totals pages = ebb_pages_totals();
     stats.free_resident_bytes =
         excess(gauge(GAUGE_RESIDENT), stats.live_bytes + stats.cached_bytes);
@@ -171,6 +196,10 @@ struct ebb_stats ebb_stats_gather(void) {
     stats.limit_hits = gauge(GAUGE_LIMIT_HITS);
     stats.thread_caches = ebb_registry_threads();
     return stats;
+}
+
+struct ebb_stats ebb_stats_gather(void) {
+    return ebb_stats_gather_with(NULL);
 }
 
 size_t ebb_stats_list_extents(struct extent *extents, size_t room) {

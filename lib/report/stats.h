@@ -11,6 +11,14 @@ struct ebb_stats ebb_stats_gather(void);
 struct ebb_class_stats ebb_stats_gather_class(uint32_t index);
 struct ebb_heap_stats ebb_stats_gather_heap(struct ebb_heap *heap); /* NULL is the default one */
 
+/* The first and the last of those, which also fill in REPORTED_CLASSES classes. */
+struct ebb_stats ebb_stats_gather_with(struct ebb_class_stats *classes);
+struct ebb_heap_stats ebb_stats_gather_heap_with(struct ebb_heap *heap,
+                                                 struct ebb_class_stats *classes);
+
+/* The size of the class that has this index in reports. */
+size_t ebb_stats_class_bytes(uint32_t index);
+
 /* Stores where the regions and the large blocks lie. Returns how many there are, which may be more
  * than `room`. Hold no lock. */
 size_t ebb_stats_list_extents(struct extent *extents, size_t room);

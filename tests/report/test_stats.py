@@ -28,6 +28,7 @@ class Formats(Case):
         self.text, line, self.prometheus, self.xml = output.split("\f")
         self.heap = json.loads(line)
         self.classes = {entry.pop("block_bytes"): entry for entry in self.heap.pop("classes")}
+        self.assertEqual(self.heap.pop("heaps"), [])
         self.version, self.options = self.heap.pop("version"), self.heap.pop("options")
 
     def assert_same_figures(self, figures: dict[str, float]) -> None:
