@@ -4,41 +4,42 @@
 #include <limits.h>
 
 #include "base/options.h"
+#include "compat/arenas.h"
 #include "compat/compat.h"
 #include "compat/figures.h"
 #include "os/kernel.h"
 #include "report/profile.h"
-
-#define ALL_ARENAS 4096
-/* mallocx's flags have room for no more. */
-#define MAX_ARENAS 4095
-
-/* Relaxed: it only hands out numbers. */
-static _Atomic uint32_t created_arenas;
-
-static uint32_t arena_count(void) {
-    return 1 + atomic_load_explicit(&created_arenas, memory_order_relaxed);
-}
-
-static int create_arena(uint32_t *number) {
-    uint32_t before = arena_count() - 1;
-    do {
-        if (before + 1 == MAX_ARENAS)
-            return EAGAIN;
-    } while (!atomic_compare_exchange_weak_explicit(&created_arenas, &before, before + 1,
-                                                    memory_order_relaxed, memory_order_relaxed));
-    *number = before + 1;
-    return 0;
-}
+#include "report/stats.h"
 
 /* The count itself is the older way to say all arenas. */
-static bool is_whole_heap(size_t arena) {
-    return arena == 0 || arena == ALL_ARENAS || arena == arena_count();
+static size_t arena_of(const struct control_call *call) {
+    return call->arena == ebb_arenas_count() ? ALL_ARENAS : call->arena;
 }
 
 bool ebb_mallctl_has_subject(const struct control_call *call) {
-    return (is_whole_heap(call->arena) || call->arena < arena_count()) &&
-           call->bin < ebb_figures_bin_count();
+    return (arena_of(call) == ALL_ARENAS || call->arena < ebb_arenas_count()) && call->bin < BINS;
+}
+
+static int bind_thread(struct control_call *call) {
+    call->answer.small = ebb_arena_of(ebb_compat_entered());
+    if (!call->given)
+        return 0;
+    ebb_heap *const heap = ebb_arena_heap(call->given->small);
+    if (!heap && call->given->small != 0)
+        return EFAULT;
+    ebb_heap_enter(heap);
+    return 0;
+}
+
+static int read_counter(struct control_call *call, bool of_freed, bool wants_address) {
+    uint64_t *const counter = ebb_compat_counter(of_freed);
+    if (!counter)
+        return EAGAIN;
+    if (wants_address)
+        call->answer.address = counter;
+    else
+        call->answer.large = *counter;
+    return 0;
 }
 
 /* jemalloc takes the name as it is, so a percent sign must not start one of our patterns. */
@@ -63,33 +64,34 @@ static int set_sampling(struct control_call *call) {
 
 /* The chunks of a class differ in length, which slabs can't. So each block counts as a slab, and
  * slabs times their blocks is still the room that the class has. */
-static size_t figure(enum control control, size_t bin) {
+static size_t figure(enum control control, size_t arena, size_t bin) {
     switch (control) {
     case CONTROL_ALLOCATED:
-        return ebb_figures_total(TOTAL_ALLOCATED);
+        return ebb_figure(arena, TOTAL_ALLOCATED);
     case CONTROL_ACTIVE:
-        return ebb_figures_total(TOTAL_ACTIVE);
+        return ebb_figure(arena, TOTAL_ACTIVE);
     case CONTROL_METADATA:
-        return ebb_figures_total(TOTAL_METADATA);
+        return ebb_figure(arena, TOTAL_METADATA);
     case CONTROL_RESIDENT:
+    case CONTROL_ARENA_RESIDENT:
     case CONTROL_MAPPED: /* jemalloc leaves out what is retained */
-        return ebb_figures_total(TOTAL_RESIDENT);
+        return ebb_figure(arena, TOTAL_RESIDENT);
     case CONTROL_RETAINED:
-        return ebb_figures_total(TOTAL_RETAINED);
+        return ebb_figure(arena, TOTAL_RETAINED);
     case CONTROL_ACTIVE_PAGES:
-        return ebb_figures_total(TOTAL_ACTIVE) / ebb_kernel_page_size();
+        return ebb_figure(arena, TOTAL_ACTIVE) / ebb_kernel_page_size();
     case CONTROL_DIRTY_PAGES:
-        return ebb_figures_total(TOTAL_DIRTY) / ebb_kernel_page_size();
+        return ebb_figure(arena, TOTAL_DIRTY) / ebb_kernel_page_size();
     case CONTROL_SMALL_BYTES:
-        return ebb_figures_small_bytes();
+        return ebb_figure(arena, TOTAL_SMALL);
     case CONTROL_LARGE_BYTES:
-        return excess(ebb_figures_total(TOTAL_ALLOCATED), ebb_figures_small_bytes());
+        return excess(ebb_figure(arena, TOTAL_ALLOCATED), ebb_figure(arena, TOTAL_SMALL));
     case CONTROL_BIN_LIVE:
-        return ebb_figures_bin(bin).live_blocks;
+        return ebb_figure(arena, BIN_LIVE + bin);
     case CONTROL_BIN_SLABS:
-        return ebb_figures_bin(bin).blocks;
+        return ebb_figure(arena, BIN_ROOM + bin);
     case CONTROL_BIN_SIZE:
-        return ebb_figures_bin(bin).block_bytes;
+        return ebb_stats_class_bytes((uint32_t)bin);
     case CONTROL_PAGE:
         return ebb_kernel_page_size();
     case CONTROL_MUZZY_PAGES: /* pages that go back are gone at once */
@@ -113,16 +115,40 @@ int ebb_mallctl_perform(struct control_call *call) {
         call->answer.flag = true;
         return 0;
     case CONTROL_SLAB_BLOCKS:
+    case CONTROL_OWN_ARENAS:
         call->answer.small = 1;
         return 0;
     case CONTROL_BINS:
-        call->answer.small = (uint32_t)ebb_figures_bin_count();
+        call->answer.small = BINS;
         return 0;
     case CONTROL_ARENAS:
-        call->answer.small = arena_count();
+        call->answer.small = ebb_arenas_count();
         return 0;
     case CONTROL_CREATE_ARENA:
-        return create_arena(&call->answer.small);
+        return ebb_arena_create(call->given ? call->given->hooks : NULL, &call->answer.small);
+    case CONTROL_FIND_ARENA:
+        if (!call->given || !ebb_owns(call->given->address))
+            return EINVAL;
+        call->answer.small = ebb_arena_of(ebb_heap_of(call->given->address));
+        return 0;
+    case CONTROL_HAS_ARENA:
+        call->answer.flag =
+            call->arena == 0 || call->arena == ALL_ARENAS || ebb_arena_heap(call->arena);
+        return 0;
+    case CONTROL_HOOKS:
+        return ebb_arena_swap_hooks(call->arena, call->given ? call->given->hooks : NULL,
+                                    &call->answer.hooks);
+    case CONTROL_RESET_ARENA:
+    case CONTROL_DESTROY_ARENA:
+        return ebb_arena_reset(call->arena, call->control == CONTROL_DESTROY_ARENA);
+    case CONTROL_THREAD_ARENA:
+        return bind_thread(call);
+    case CONTROL_THREAD_ALLOCATED:
+    case CONTROL_THREAD_ALLOCATED_AT:
+        return read_counter(call, false, call->control == CONTROL_THREAD_ALLOCATED_AT);
+    case CONTROL_THREAD_FREED:
+    case CONTROL_THREAD_FREED_AT:
+        return read_counter(call, true, call->control == CONTROL_THREAD_FREED_AT);
     case CONTROL_PURGE:
         ebb_trim();
         return 0;
@@ -152,7 +178,7 @@ int ebb_mallctl_perform(struct control_call *call) {
     case CONTROL_DUMP:
         return dump(call->given ? call->given->text : NULL);
     default:
-        call->answer.large = is_whole_heap(call->arena) ? figure(call->control, call->bin) : 0;
+        call->answer.large = figure(call->control, arena_of(call), call->bin);
         return 0;
     }
 }

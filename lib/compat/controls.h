@@ -1,9 +1,5 @@
 /* What each of mallctl's names does. mallctl.c finds the name, and checks and copies the values.
- *
- * The whole heap is arena 0. A program may create more arenas and caches, since Redis stops if it
- * can't. But their blocks come from the one heap too, so such an arena always holds nothing.
- *
- * thread.allocatedp must stay unknown. folly takes it as the proof that malloc is jemalloc's. */
+ */
 #ifndef EBB_COMPAT_CONTROLS_H
 #define EBB_COMPAT_CONTROLS_H
 
@@ -14,6 +10,7 @@ enum access {
     ACCESS_READ = 1,
     ACCESS_WRITE = 2,
     ACCESS_BOTH = ACCESS_READ | ACCESS_WRITE,
+    TAKES_POINTER = 4, /* in place of a value of its own type */
 };
 
 /* In a name, @ stands for the number of an arena and # for that of a bin. */
@@ -30,6 +27,7 @@ enum access {
     X(ACTIVE_PAGES, "stats.arenas.@.pactive", size_t, ACCESS_READ)                                 \
     X(DIRTY_PAGES, "stats.arenas.@.pdirty", size_t, ACCESS_READ)                                   \
     X(MUZZY_PAGES, "stats.arenas.@.pmuzzy", size_t, ACCESS_READ)                                   \
+    X(ARENA_RESIDENT, "stats.arenas.@.resident", size_t, ACCESS_READ)                              \
     X(SMALL_BYTES, "stats.arenas.@.small.allocated", size_t, ACCESS_READ)                          \
     X(LARGE_BYTES, "stats.arenas.@.large.allocated", size_t, ACCESS_READ)                          \
     X(BIN_LIVE, "stats.arenas.@.bins.#.curregs", size_t, ACCESS_READ)                              \
@@ -39,7 +37,18 @@ enum access {
     X(BINS, "arenas.nbins", unsigned, ACCESS_READ)                                                 \
     X(PAGE, "arenas.page", size_t, ACCESS_READ)                                                    \
     X(ARENAS, "arenas.narenas", unsigned, ACCESS_READ)                                             \
-    X(CREATE_ARENA, "arenas.create", unsigned, ACCESS_READ)                                        \
+    X(CREATE_ARENA, "arenas.create", unsigned, ACCESS_BOTH | TAKES_POINTER)                        \
+    X(FIND_ARENA, "arenas.lookup", unsigned, ACCESS_BOTH | TAKES_POINTER)                          \
+    X(OWN_ARENAS, "opt.narenas", unsigned, ACCESS_READ)                                            \
+    X(HAS_ARENA, "arena.@.initialized", bool, ACCESS_READ)                                         \
+    X(HOOKS, "arena.@.extent_hooks", void *, ACCESS_BOTH)                                          \
+    X(RESET_ARENA, "arena.@.reset", char, ACCESS_NONE)                                             \
+    X(DESTROY_ARENA, "arena.@.destroy", char, ACCESS_NONE)                                         \
+    X(THREAD_ARENA, "thread.arena", unsigned, ACCESS_BOTH)                                         \
+    X(THREAD_ALLOCATED, "thread.allocated", uint64_t, ACCESS_READ)                                 \
+    X(THREAD_ALLOCATED_AT, "thread.allocatedp", uint64_t *, ACCESS_READ)                           \
+    X(THREAD_FREED, "thread.deallocated", uint64_t, ACCESS_READ)                                   \
+    X(THREAD_FREED_AT, "thread.deallocatedp", uint64_t *, ACCESS_READ)                             \
     X(PURGE, "arena.@.purge", char, ACCESS_NONE)                                                   \
     X(DECAY, "arena.@.decay", char, ACCESS_NONE)                                                   \
     X(FLUSH_THREAD, "thread.tcache.flush", char, ACCESS_NONE)                                      \
@@ -61,11 +70,13 @@ union control_value {
     uint32_t small;
     uint64_t large;
     const char *text;
+    void *address;
+    struct extent_hooks *hooks;
 };
 
 struct control_call {
     enum control control;
-    size_t arena, bin;                /* 0 unless the name has one */
+    size_t arena, bin;                /* all arenas and bin 0, unless the name says otherwise */
     const union control_value *given; /* or NULL */
     union control_value answer;
 };

@@ -3,39 +3,67 @@
  */
 #include "compat/figures.h"
 
-#include <stdatomic.h>
-
-#include "central/classes.h"
-#include "compat/compat.h"
+#include "central/heaps.h"
+#include "compat/arenas.h"
 #include "os/kernel.h"
+#include "process/start.h"
+#include "report/stats.h"
 
 static _Atomic uint64_t epoch; /* 0 before the first reading */
-static _Atomic size_t totals[TOTALS];
+static struct figures whole COLD_DATA;
 
-static struct {
-    _Atomic uint64_t epoch;
-    _Atomic size_t block_bytes, blocks, live_blocks;
-} bins[REPORTED_CLASSES] COLD_DATA;
-
-static void store(_Atomic size_t *figure, size_t value) {
-    atomic_store_explicit(figure, value, memory_order_relaxed);
+void ebb_figures_clear(struct figures *figures) {
+    for (size_t i = 0; i < FIGURES; i++)
+        set_count(&figures->of[i], 0);
 }
 
-static size_t load(_Atomic size_t *figure) {
-    return atomic_load_explicit(figure, memory_order_relaxed);
+static void store_blocks(struct figures *figures, size_t live_bytes,
+                         const struct ebb_class_stats *classes) {
+    size_t small = 0;
+    for (size_t i = 0; i < BINS; i++) {
+        set_count(&figures->of[BIN_LIVE + i], classes[i].live_blocks);
+        set_count(&figures->of[BIN_ROOM + i], classes[i].blocks);
+        small += classes[i].live_blocks * classes[i].block_bytes;
+    }
+    set_count(&figures->of[TOTAL_ALLOCATED], live_bytes);
+    set_count(&figures->of[TOTAL_SMALL], min_size(small, live_bytes));
+}
+
+static void refresh_whole(void) {
+    struct ebb_class_stats classes[BINS];
+    const struct ebb_stats stats = ebb_stats_gather_with(classes);
+    const size_t active = align_up(stats.live_bytes + stats.cached_bytes + stats.pinned_bytes,
+                                   ebb_kernel_page_size());
+    store_blocks(&whole, stats.live_bytes, classes);
+    set_count(&whole.of[TOTAL_ACTIVE], active);
+    set_count(&whole.of[TOTAL_METADATA], stats.metadata_bytes);
+    set_count(&whole.of[TOTAL_RESIDENT], stats.resident_bytes);
+    set_count(&whole.of[TOTAL_RETAINED], excess(stats.mapped_bytes, stats.resident_bytes));
+    set_count(&whole.of[TOTAL_DIRTY], excess(stats.resident_bytes, active + stats.metadata_bytes));
+}
+
+/* Its chunks count whole, as jemalloc's slabs do. A heap can be read even if it has just ended. */
+static void refresh_arena(struct figures *figures, ebb_heap *heap) {
+    struct ebb_class_stats classes[BINS];
+    const struct ebb_heap_stats stats = ebb_stats_gather_heap_with(heap, classes);
+    const size_t active = align_up(stats.held_bytes, ebb_kernel_page_size());
+    const size_t dirty = load_count(&heap->shard.pages.idle);
+    store_blocks(figures, stats.live_bytes, classes);
+    set_count(&figures->of[TOTAL_ACTIVE], active);
+    set_count(&figures->of[TOTAL_DIRTY], dirty);
+    set_count(&figures->of[TOTAL_RESIDENT], active + dirty);
 }
 
 void ebb_figures_refresh(void) {
-    struct ebb_stats stats;
-    ebb_stats_get(&stats, sizeof stats);
-    const size_t active = align_up(stats.live_bytes + stats.cached_bytes + stats.pinned_bytes,
-                                   ebb_kernel_page_size());
-    store(&totals[TOTAL_ALLOCATED], stats.live_bytes);
-    store(&totals[TOTAL_ACTIVE], active);
-    store(&totals[TOTAL_METADATA], stats.metadata_bytes);
-    store(&totals[TOTAL_RESIDENT], stats.resident_bytes);
-    store(&totals[TOTAL_RETAINED], excess(stats.mapped_bytes, stats.resident_bytes));
-    store(&totals[TOTAL_DIRTY], excess(stats.resident_bytes, active + stats.metadata_bytes));
+    ebb_start();
+    ebb_clock_advance();
+    refresh_whole();
+    for (size_t arena = 1; arena < ebb_arenas_count(); arena++) {
+        struct figures *const figures = ebb_arena_figures(arena);
+        ebb_heap *const heap = ebb_arena_heap(arena);
+        if (figures && heap)
+            refresh_arena(figures, heap);
+    }
     atomic_fetch_add_explicit(&epoch, 1, memory_order_release);
 }
 
@@ -45,34 +73,17 @@ uint64_t ebb_figures_epoch(void) {
     return atomic_load_explicit(&epoch, memory_order_acquire);
 }
 
-size_t ebb_figures_total(enum total which) {
+static size_t of_created(size_t arena, size_t which) {
+    const struct figures *const figures = ebb_arena_figures(arena);
+    return figures ? load_count(&figures->of[which]) : 0;
+}
+
+size_t ebb_figure(size_t arena, size_t which) {
     ebb_figures_epoch();
-    return load(&totals[which]);
-}
-
-size_t ebb_figures_bin_count(void) {
-    return COUNT_OF(bins);
-}
-
-struct bin_figures ebb_figures_bin(size_t index) {
-    const uint64_t now = ebb_figures_epoch();
-    if (atomic_load_explicit(&bins[index].epoch, memory_order_acquire) != now) {
-        struct ebb_class_stats stats = {0};
-        ebb_stats_class(index, &stats, sizeof stats);
-        store(&bins[index].block_bytes, stats.block_bytes);
-        store(&bins[index].blocks, stats.blocks);
-        store(&bins[index].live_blocks, stats.live_blocks);
-        atomic_store_explicit(&bins[index].epoch, now, memory_order_release);
-    }
-    return (struct bin_figures){load(&bins[index].block_bytes), load(&bins[index].blocks),
-                                load(&bins[index].live_blocks)};
-}
-
-size_t ebb_figures_small_bytes(void) {
-    size_t bytes = 0;
-    for (size_t i = 0; i < COUNT_OF(bins); i++) {
-        const struct bin_figures bin = ebb_figures_bin(i);
-        bytes += bin.live_blocks * bin.block_bytes;
-    }
-    return min_size(bytes, ebb_figures_total(TOTAL_ALLOCATED));
+    if (arena != 0 && arena != ALL_ARENAS)
+        return of_created(arena, which);
+    size_t value = load_count(&whole.of[which]);
+    for (size_t other = 1; arena == 0 && other < ebb_arenas_count(); other++)
+        value = excess(value, of_created(other, which));
+    return value;
 }

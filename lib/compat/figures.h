@@ -3,33 +3,37 @@
 #ifndef EBB_COMPAT_FIGURES_H
 #define EBB_COMPAT_FIGURES_H
 
-#include "base/build.h"
+#include <stdatomic.h>
 
-/* In bytes. */
-enum total {
+#include "central/classes.h"
+
+/* jemalloc's bin is our size class. */
+#define BINS REPORTED_CLASSES
+
+enum figure {
+    /* In bytes. */
     TOTAL_ALLOCATED, /* live blocks */
-    TOTAL_ACTIVE,    /* whole pages: those, cached blocks, and what live blocks keep resident */
+    TOTAL_SMALL,     /* those of them that are in bins */
+    TOTAL_ACTIVE,    /* whole pages: live and cached blocks, and what they keep resident */
     TOTAL_METADATA,
     TOTAL_RESIDENT,
     TOTAL_RETAINED, /* address space with no memory behind it */
     TOTAL_DIRTY,    /* free pages that have not gone back yet */
-    TOTALS
+    /* In blocks. Add a bin's index to these. */
+    BIN_LIVE,
+    BIN_ROOM = BIN_LIVE + BINS,
+    FIGURES = BIN_ROOM + BINS
 };
 
-/* jemalloc's bin is our size class. */
-struct bin_figures {
-    size_t block_bytes, blocks, live_blocks;
+struct figures {
+    _Atomic size_t of[FIGURES];
 };
 
+void ebb_figures_clear(struct figures *figures);
 void ebb_figures_refresh(void);
 uint64_t ebb_figures_epoch(void);
-size_t ebb_figures_total(enum total which);
-size_t ebb_figures_bin_count(void);
 
-/* For an index below the count. A bin is looked at when an epoch first asks for it. */
-struct bin_figures ebb_figures_bin(size_t index);
-
-/* The part of TOTAL_ALLOCATED that is in bins. */
-size_t ebb_figures_small_bytes(void);
+/* Of one arena or of ALL_ARENAS. Arena 0 has all that no other has. */
+size_t ebb_figure(size_t arena, size_t which);
 
 #endif

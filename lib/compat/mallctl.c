@@ -5,6 +5,7 @@
 #include <errno.h>
 #include <string.h>
 
+#include "compat/arenas.h"
 #include "compat/compat.h"
 #include "compat/controls.h"
 
@@ -72,7 +73,7 @@ enum reach { REACH_NOTHING, REACH_BRANCH, REACH_CONTROL };
 static enum reach decode(const size_t *mib, size_t parts, struct control_call *call) {
     if (!mib || parts == 0 || mib[0] >= CONTROLS)
         return REACH_NOTHING;
-    *call = (struct control_call){.control = (enum control)mib[0]};
+    *call = (struct control_call){.control = (enum control)mib[0], .arena = ALL_ARENAS};
     const char *pattern = rows[call->control].name;
     bool goes_on = true;
     for (size_t part = 0; part < parts; part++) {
@@ -99,7 +100,7 @@ static int call_by_mib(const size_t *mib, size_t parts, void *old, size_t *old_s
     if (((old || old_size) && !(row->access & ACCESS_READ)) ||
         ((given || given_size) && !(row->access & ACCESS_WRITE)))
         return EPERM;
-    if (given && given_size != row->size)
+    if (given && given_size != (row->access & TAKES_POINTER ? sizeof(void *) : row->size))
         return EINVAL;
     union control_value value = {.large = 0};
     if (given)

@@ -4,6 +4,7 @@
 #include <unistd.h>
 
 #include "base/text.h"
+#include "compat/arenas.h"
 #include "compat/compat.h"
 #include "compat/figures.h"
 #include "os/mapping.h"
@@ -36,10 +37,10 @@ static void write_totals(writer *write_text, void *context, bool json) {
                            "\"retained\":%zu}}"
                          : "Version: \"%s\"\nAllocated: %zu, active: %zu, metadata: %zu, "
                            "resident: %zu, mapped: %zu, retained: %zu\n",
-                    COMPAT_VERSION, ebb_figures_total(TOTAL_ALLOCATED),
-                    ebb_figures_total(TOTAL_ACTIVE), ebb_figures_total(TOTAL_METADATA),
-                    ebb_figures_total(TOTAL_RESIDENT), ebb_figures_total(TOTAL_RESIDENT),
-                    ebb_figures_total(TOTAL_RETAINED));
+                    COMPAT_VERSION, ebb_figure(ALL_ARENAS, TOTAL_ALLOCATED),
+                    ebb_figure(ALL_ARENAS, TOTAL_ACTIVE), ebb_figure(ALL_ARENAS, TOTAL_METADATA),
+                    ebb_figure(ALL_ARENAS, TOTAL_RESIDENT), ebb_figure(ALL_ARENAS, TOTAL_RESIDENT),
+                    ebb_figure(ALL_ARENAS, TOTAL_RETAINED));
     ebb_text_finish(&text);
     write_text(context, buffer);
 }

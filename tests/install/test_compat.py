@@ -53,6 +53,12 @@ class Programs(Case):
                           env={**env, "EBB_OPTIONS": "profile=heap.pb,profile_rate=1"})
             self.assertEqual(sampled.stdout, f"{heap}\n", env)
 
+    def test_arenas_and_a_threads_counts(self) -> None:
+        for heap, program, env in self.ways("arenas.c", "jemalloc"):
+            done = run(program, env=env)
+            self.assertEqual(done.stdout, f"{heap}\n", env)
+            self.assertEqual(done.stderr.count("must be a copy"), 2 * (heap == "ebbmalloc"))
+
     def test_mallctl_and_the_reports(self) -> None:
         for heap, program, env in self.ways("mallctl.c", "jemalloc"):
             done = run(program, cwd=self.scratch, env={
@@ -88,10 +94,11 @@ class Probes(Case):
                          r"^folly: jemalloc\n5\.\S+\n$")
 
     def test_probes_are_safe_whoever_defines_malloc(self) -> None:
-        for owner in ("HEAP_MALLOC", "OWN_MALLOC", "WRAPPED_MALLOC"):
+        for owner, verdict in (("HEAP_MALLOC", "jemalloc"), ("OWN_MALLOC", "another"),
+                               ("WRAPPED_MALLOC", "jemalloc")):
             with self.subTest(owner):
                 self.assertEqual(self.probe(f"-D{owner}", env=PRELOAD),
-                                 f"folly: another\n{VERSION}-ebbmalloc\n")
+                                 f"folly: {verdict}\n{VERSION}-ebbmalloc\n")
 
 
 class DebiansRedis(Case):

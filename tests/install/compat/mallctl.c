@@ -216,8 +216,7 @@ static bool swap_sampling(bool on) {
 
 /* What the peer answers otherwise. */
 static void check_ours(void) {
-    CHECK(command("thread.allocatedp") == ENOENT && command("arena.0.extent_hooks") == ENOENT);
-    CHECK(command("arena.1.destroy") == ENOENT && command("opt.narenas") == ENOENT);
+    CHECK(command("arena.0.retain_grow_limit") == ENOENT);
     CHECK(read_bytes("config.prof", 1) && !read_bytes("opt.prof", 1) && !swap_sampling(true));
     void **const load = take_load();
     CHECK(read_bytes("opt.prof", 1) && dump("100%p.pb") == 0);
