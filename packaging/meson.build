@@ -18,7 +18,7 @@ packages = {
     'static': ebbmalloc_static,
     'anchored': override,
     'installed': true,
-    'headers': ['ebbmalloc.h'],
+    'headers': ['ebbmalloc.h', 'ebbmalloc.hpp'],
     'urcu': ['urcu-common'],
     'libc': split_libc ? ['-ldl'] : [],
   },

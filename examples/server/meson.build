@@ -5,7 +5,7 @@ project(
 )
 
 executable(
-  'server', 'cache.c', 'server.c', 'table.c',
+  'server', 'cache.c', 'server.c', 'table.c', 'tenants.c',
   c_args: '-D_GNU_SOURCE',
   dependencies: [
     dependency('ebbmalloc'),

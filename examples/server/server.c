@@ -1,6 +1,7 @@
 /* A small threaded HTTP service on loopback.
  *
- *   GET /squares/N      a table of N rows, from the cache if it is there
+ *   GET /squares/N      a table of N rows, from the cache if it is there; ?tenant=NAME says whose
+ *                       heap it is made in
  *   GET /metrics        the allocator's statistics for Prometheus
  *   GET /cache          the tables in the cache
  *   POST /cache/demote  moves them to its second tier
@@ -16,6 +17,7 @@
 
 #include "cache.h"
 #include "table.h"
+#include "tenants.h"
 
 #define DEFAULT_PORT 8080
 #define THREADS 4U
@@ -72,13 +74,22 @@ static struct body render_metrics(void) {
 
 static enum MHD_Result send_table(struct MHD_Connection *connection, struct cache *cache,
                                   uint32_t rows) {
+    const char *const name =
+        MHD_lookup_connection_value(connection, MHD_GET_ARGUMENT_KIND, "tenant");
+    ebb_heap *const heap = tenants_heap(name ? name : "anonymous");
+    if (!heap)
+        return refuse(connection, MHD_HTTP_BAD_REQUEST,
+                      "there can be 64 tenants, with names of 1 to 63 bytes\n");
+    /* The body counts as the tenant's until it has been sent and freed. */
+    ebb_heap *const left = ebb_heap_enter(heap);
     struct body body = cache_get(cache, rows);
-    if (body.bytes)
-        return send_body(connection, body, "hit");
-    body = table_render(rows);
-    if (body.bytes)
+    const bool is_hit = body.bytes;
+    if (!is_hit)
+        body = table_render(rows);
+    ebb_heap_enter(left);
+    if (body.bytes && !is_hit)
         cache_put(cache, rows, body);
-    return send_body(connection, body, "miss");
+    return send_body(connection, body, is_hit ? "hit" : "miss");
 }
 
 static enum MHD_Result change_cache(struct MHD_Connection *connection, struct cache *cache,
@@ -153,5 +164,6 @@ int main(int count, char **words) {
     }
     const bool served = serve_until_signal((uint16_t)port, cache);
     cache_destroy(cache);
+    tenants_close();
     return served ? 0 : 1;
 }

@@ -63,8 +63,19 @@ class Example(Case):
         self.assertEqual(self.listing(), [])
         self.assertEqual(self.get_table(6), "miss")
 
+    def exercise_tenants(self) -> None:
+        self.assertEqual(self.get("/squares/9?tenant=a%22b")[0], squares(9))
+        metrics = self.get("/metrics")[0]
+        for label in ('"a\\"b"', '"anonymous"'):
+            self.assertIn(f"\nebbmalloc_heap_limit_bytes{{heap={label}}} {32 << 20}\n", metrics)
+        for name in ("", "x" * 64):
+            self.get(f"/squares/9?tenant={name}", 400)
+        for number in range(63):
+            self.get(f"/squares/9?tenant={number}", 200 if number < 62 else 400)
+
     def exercise(self) -> None:
         self.exercise_tiers()
+        self.exercise_tenants()
         self.get("/", 404)
         self.get("/metrics", 405, "DELETE")
         for rows in ("0", "", "-1", "5x", "100001", str(2**32 + 1)):

@@ -140,6 +140,12 @@ class Installed(Case):
                    input="EBB_VERSION_MAJOR EBB_VERSION_MINOR EBB_VERSION_PATCH")
         self.assertEqual(done.stdout.split()[-3:], VERSION.split("."))
 
+    def test_the_cxx_header_suits_old_and_spare_dialects(self) -> None:
+        for flags in (["-std=c++11"], ["-std=c++17", "-fno-exceptions", "-fno-rtti"]):
+            run("c++", *flags, "-Wall", "-Wextra", "-Werror", "-fsyntax-only", "-xc++", "-I",
+                self.dirs["includedir"], "-include", "ebbmalloc.hpp", "-",
+                input="ebb::heap_scope scope(nullptr);")
+
     def test_cxx_operators_use_the_heap(self) -> None:
         for flags in (list[str](), ["-static"]):
             program = self.compile("operators.cc", ["ebbmalloc"], "-std=c++17", *flags)

@@ -103,12 +103,13 @@ class Crate(Case):
 
     def test_it_keeps_step_with_the_library(self) -> None:
         self.assertIn(f'\nversion = "{VERSION}"', (CRATE / "Cargo.toml").read_text())
-        struct = extract(r"struct ebb_stats {(.*?)};",
-                         (SOURCE / "include" / "ebbmalloc.h").read_text(), re.DOTALL)
+        header = (SOURCE / "include" / "ebbmalloc.h").read_text()
         types = {"uint64_t": "u64", "double": "f64"}
-        self.assertEqual(
-            re.findall(r"pub (\w+): (\w+),", (CRATE / "src" / "lib.rs").read_text()),
-            [(name, types[kind]) for kind, name in re.findall(r"^ +(\w+) (\w+);", struct, re.M)])
+        for struct, file in (("ebb_stats", "lib.rs"), ("ebb_heap_stats", "heap.rs")):
+            members = re.findall(r"^ +(\w+) (\w+);",
+                                 extract(f"struct {struct} {{(.*?)}};", header, re.DOTALL), re.M)
+            self.assertEqual(re.findall(r"pub (\w+): (\w+),", (CRATE / "src" / file).read_text()),
+                             [(name, types[kind]) for kind, name in members])
 
 
 if __name__ == "__main__":

@@ -1,4 +1,4 @@
-//! ebbmalloc as Rust's global allocator, with its statistics and trim.
+//! ebbmalloc as Rust's global allocator, with its statistics, trim and named heaps.
 //!
 //! ```
 //! #[global_allocator]
@@ -18,6 +18,9 @@
 use core::alloc::{GlobalAlloc, Layout};
 use core::ffi::c_void;
 use core::{mem, ptr};
+
+mod heap;
+pub use heap::{CreateError, Heap, HeapStats, WasEntered};
 
 /// Every block has this alignment, and `ebb_realloc` keeps no more.
 const MIN_ALIGNMENT: usize = 16;
@@ -88,7 +91,8 @@ unsafe impl GlobalAlloc for Ebbmalloc {
             if size >= layout.size() && size <= ebb_usable_size(block.cast()) {
                 return block;
             }
-            let moved = self.alloc(Layout::from_size_align_unchecked(size, layout.align()));
+            let home = heap::ebb_heap_of(block.cast());
+            let moved = heap::ebb_heap_aligned_alloc(home, layout.align(), size).cast::<u8>();
             if !moved.is_null() {
                 ptr::copy_nonoverlapping(block, moved, size.min(layout.size()));
                 self.dealloc(block, layout);
