@@ -38,11 +38,24 @@ struct cache *ebb_guest_for(struct ebb_heap *heap) {
     return cache;
 }
 
+/* A bin that has been refilled more than once since the last reset may deepen, as one does that has
+ * overflowed: the next request is likely to need as much. */
+static void expect_as_many(struct cache *cache) {
+    const struct shard *const shard = &cache->heap->shard;
+    for (uint32_t class = 0; (class = next_class(shard, class)) < MIXED; class ++)
+        if (excess(load_count(&shard->classes[class].blocks),
+                   load_count(&shard->classes[class].free_blocks)) >
+            depth_of(bin_of_class(cache, class)) / 2)
+            cache->last_was_miss[class] = false;
+}
+
 void ebb_guests_drop_blocks(struct ebb_heap *heap) {
     ASSERT(lock_is_held(&heap->lock));
     LIST_EACH (at, &heap->caches) {
         struct cache *const cache = CONTAINER_OF(at, struct cache, heap_link);
         lock_acquire(&cache->lock, RANK_CACHE);
+        if (at == heap->caches.first && !at->next)
+            expect_as_many(cache);
         /* A guest has no outgoing blocks. */
         for (uint32_t class = 0; !cache->emptied && class < BINNED_CLASSES; class ++)
             bin_set_top(bin_of_class(cache, class), bin_of_class(cache, class)->base);

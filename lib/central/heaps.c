@@ -74,6 +74,7 @@ struct ebb_heap *ebb_heaps_create(const char *name, struct source source,
         find_ended(count < EBB_HEAPS_MAX ? NEIGHBOURS_ASKED : SIZE_MAX, is_entered);
     if (heap || (heap = add_heap(count))) {
         memcpy(heap->name, name, strlen(name) + 1);
+        heap->created_at = heap_time();
         heap->on_limit = (struct limit_callback){0};
         set_count(&heap->limit, SIZE_MAX);
         set_count(&heap->limit_hits, 0);

@@ -30,6 +30,7 @@ struct ebb_heap {
 
     /* Guarded by the lock of all heaps. Whoever uses the heap may read its name. */
     struct link link;
+    uint32_t created_at;
     bool has_pages; /* its page heap is in the list of all */
     char name[EBB_HEAP_NAME_MAX + 1];
 

@@ -67,7 +67,8 @@ const struct field ebb_class_fields[] = {
 
 /* Refusals are no counter here, since a sum falls when one of its heaps ends. */
 const struct field ebb_named_fields[] = {
-    {"count", "Heaps that have this name.", offsetof(struct named_row, count), KIND_COUNT, false},
+    {"instances", "Heaps that have this name.", offsetof(struct named_row, count), KIND_COUNT,
+     false},
     NAMED_FIELD(live_bytes, KIND_BYTES, "Usable bytes of the program's blocks in these heaps."),
     NAMED_FIELD(live_blocks, KIND_COUNT, "Blocks that the program holds in these heaps."),
     NAMED_FIELD(cached_bytes, KIND_BYTES, "Free blocks of these heaps in thread caches."),

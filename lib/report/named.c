@@ -11,6 +11,13 @@
 /* Whole pages of any size. */
 #define MAPPING_STEP (64 * KIB)
 
+/* So many names get a series at once. Later ones have to last this long first. */
+#define PROMPT_NAMES 1000
+#define LASTING_MILLISECONDS 60000
+
+/* Their hashes, or 0. Relaxed: nothing else is passed on with them. */
+static _Atomic size_t prompt_names[PROMPT_NAMES] COLD_DATA;
+
 /* Finds rows by their names. At least half of its slots are NULL. */
 struct index {
     struct named_row **slots;
@@ -21,6 +28,7 @@ static void add(struct named_row *sum, const struct named_row *row) {
     const bool is_limited = row->stats.limit_bytes && (sum->stats.limit_bytes || !sum->count);
     sum->stats.limit_bytes = is_limited ? sum->stats.limit_bytes + row->stats.limit_bytes : 0;
     sum->count += row->count;
+    sum->has_lasted |= row->has_lasted;
     sum->stats.live_bytes += row->stats.live_bytes;
     sum->stats.live_blocks += row->stats.live_blocks;
     sum->stats.cached_bytes += row->stats.cached_bytes;
@@ -28,11 +36,28 @@ static void add(struct named_row *sum, const struct named_row *row) {
     sum->stats.limit_hits += row->stats.limit_hits;
 }
 
+static size_t hash_of(const char *name) {
+    uint64_t hash = 0;
+    for (; *name; name++)
+        hash = next_random(&(uint64_t){hash + (uint8_t)*name});
+    return hash;
+}
+
+static bool may_have_series(const struct named_row *row) {
+    const size_t hash = hash_of(row->name) | 1;
+    for (size_t i = 0; i < PROMPT_NAMES; i++) {
+        size_t known = load_count(&prompt_names[i]);
+        if ((known == 0 &&
+             atomic_compare_exchange_strong_explicit(&prompt_names[i], &known, hash,
+                                                     memory_order_relaxed, memory_order_relaxed)) ||
+            known == hash)
+            return true;
+    }
+    return row->has_lasted;
+}
+
 static struct named_row *row_for(struct named_rows *rows, struct index index, const char *name) {
-    size_t hash = 0;
-    for (const char *at = name; *at; at++)
-        hash = hash * 0x9e3779b1 + (uint8_t)*at;
-    size_t slot = next_random(&(uint64_t){hash}) % index.size;
+    size_t slot = hash_of(name) % index.size;
     while (index.slots[slot] && strcmp(index.slots[slot]->name, name) != 0)
         slot = (slot + 1) % index.size;
     if (!index.slots[slot]) {
@@ -49,6 +74,7 @@ static bool look_at(struct ebb_heap *heap, struct named_row *row) {
     const struct pause pause = busy_begin();
     ebb_heaps_lock();
     memcpy(row->name, heap->name, sizeof row->name);
+    row->has_lasted = age_of(heap->created_at) >= LASTING_MILLISECONDS;
     ebb_heaps_unlock();
     busy_end(pause);
     ebb_name_mend(row->name);
@@ -69,7 +95,7 @@ static void bring_largest_forward(const struct named_rows *rows) {
     }
 }
 
-struct named_rows ebb_named_gather(void) {
+struct named_rows ebb_named_gather(bool starts_series) {
     /* Acquire, as in next_home. Heaps that come later wait for the next report. */
     const size_t heaps = atomic_load_explicit(&ebb_named_heaps, memory_order_acquire);
     const size_t room = heaps + 2;
@@ -85,11 +111,18 @@ struct named_rows ebb_named_gather(void) {
                 &row);
     if (rows.count > 0 || others.count > 0) {
         row.stats = ebb_stats_gather_heap(NULL);
+        row.has_lasted = true;
         add(row_for(&rows, index, DEFAULT_HEAP_NAME), &row);
     }
     bring_largest_forward(&rows);
-    while (rows.count > MAX_NAMES)
-        add(&others, &rows.items[--rows.count]);
+    size_t shown = 0;
+    for (size_t i = 0; i < rows.count; i++) {
+        if (i < MAX_NAMES && (!starts_series || may_have_series(&rows.items[i])))
+            rows.items[shown++] = rows.items[i];
+        else
+            add(&others, &rows.items[i]);
+    }
+    rows.count = shown;
     if (others.count > 0)
         rows.items[rows.count++] = others;
     return rows;

@@ -12,6 +12,7 @@
 struct named_row {
     uint64_t count;
     struct ebb_heap_stats stats;
+    bool has_lasted;                  /* one of them is older than a request would be */
     char name[EBB_HEAP_NAME_MAX + 1]; /* valid UTF-8 */
 };
 
@@ -22,8 +23,9 @@ struct named_rows {
     size_t mapped_bytes;
 };
 
-/* No rows while there is no named heap, or no address space for them. Hold no lock. */
-struct named_rows ebb_named_gather(void);
+/* No rows while there is no named heap, or no address space for them. Hold no lock. Where
+ * each name `starts_series` in a database, an endless stream of new ones is summed too. */
+struct named_rows ebb_named_gather(bool starts_series);
 void ebb_named_release(const struct named_rows *rows);
 
 #endif

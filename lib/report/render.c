@@ -161,6 +161,7 @@ bool ebb_render_stats(struct text *text, enum ebb_stats_format format) {
         return false;
     struct snapshot snapshot;
     ebb_snapshot_take(&snapshot);
+    snapshot.named = ebb_named_gather(format != EBB_STATS_TEXT);
     renderers[format](text, &snapshot);
     ebb_named_release(&snapshot.named);
     return true;

@@ -52,7 +52,6 @@ static struct process_snapshot look_at_process(const struct ebb_stats *heap) {
 void ebb_snapshot_take(struct snapshot *snapshot) {
     ebb_snapshot_heap(&snapshot->heap);
     snapshot->process = look_at_process(&snapshot->heap.totals);
-    snapshot->named = ebb_named_gather();
     snapshot->is_at_exit = atomic_load_explicit(&is_exiting, memory_order_relaxed);
     struct text text = text_to_buffer(snapshot->options, sizeof snapshot->options);
     ebb_options_lock();

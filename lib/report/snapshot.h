@@ -29,7 +29,7 @@ struct process_snapshot {
 struct snapshot {
     struct heap_snapshot heap;
     struct process_snapshot process;
-    struct named_rows named; /* for whoever has taken it to release */
+    struct named_rows named; /* gathered and released apart from the rest */
     bool is_at_exit;
     char options[OPTIONS_TEXT_BYTES];
 };

@@ -141,7 +141,7 @@ static void use_heaps_in_child(void) {
         chain_free(fill(heaps[h], 300, 200));
     ebb_heap *const own = create("child", NULL);
     fill(own, 300, 200);
-    REQUIRE(strstr(report(EBB_STATS_JSON), "\"child\",\"count\":1,\"live_bytes\":62400,"));
+    REQUIRE(strstr(report(EBB_STATS_JSON), "\"child\",\"instances\":1,\"live_bytes\":62400,"));
     REQUIRE(ebb_heap_destroy(own) && ebb_check());
 }
 

@@ -31,6 +31,7 @@ static void visit_all(size_t member) {
 }
 
 CASE(ten_thousand_heaps_serve_sixty_four_threads) {
+    skip_if_emulated("it ends by measuring memory");
     for (size_t i = 0; i < MANY_HEAPS; i++)
         heaps[i] = create("tenant", NULL);
     crew_start(MANY_THREADS, visit_all);

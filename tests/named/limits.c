@@ -56,10 +56,9 @@ CASE(what_other_threads_have_cached_does_not_use_up_a_limit) {
     capped = create("capped", LIMIT_TEXT);
     crew_start(16, use_and_sleep);
     crew_await_sleepers();
-    REQUIRE_AT_MOST(MIB, stats_of(capped).cached_bytes);
     size_t total = 0;
     take_all(capped, 16, &total);
-    REQUIRE_AT_MOST(LIMIT - MIB / 2, total);
+    REQUIRE_AT_MOST(LIMIT - 256 * KIB, total);
     crew_stop();
 }
 

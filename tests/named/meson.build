@@ -22,3 +22,12 @@ foreach name, source : named_programs
     depends: named_program, suite: 'faults', timeout: 600,
   )
 endforeach
+
+test(
+  'named-ctl', find_program('python3'), suite: ['control', 'native'], timeout: 300,
+  args: [
+    '-B', files('test_ctl.py'), ebb_ctl,
+    executable('named-holder', 'holder.c', c_args: control_args, dependencies: internal_dep),
+  ],
+  env: {'PYTHONPATH': meson.current_source_dir() / '..' / 'report'},
+)

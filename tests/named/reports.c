@@ -25,11 +25,11 @@ CASE(heaps_of_one_name_are_summed_and_ended_ones_left_out) {
     fill(gone, 100, 64);
     REQUIRE(ebb_heap_destroy(gone));
     require_in(EBB_STATS_JSON,
-               "{\"name\":\"twins\",\"count\":2,\"live_bytes\":1920,\"live_blocks\":30,");
+               "{\"name\":\"twins\",\"instances\":2,\"live_bytes\":1920,\"live_blocks\":30,");
     require_in(EBB_STATS_PROMETHEUS, "\nebbmalloc_heap_live_bytes{heap=\"twins\"} 1920\n");
     require_in(EBB_STATS_PROMETHEUS, "\nebbmalloc_heap_limit_bytes{heap=\"twins\"} 3145728\n");
     require_in(EBB_STATS_PROMETHEUS, "\nebbmalloc_heap_limit_bytes{heap=\"mixed\"} 0\n");
-    require_in(EBB_STATS_PROMETHEUS, "\nebbmalloc_heap_count{heap=\"default\"} 1\n");
+    require_in(EBB_STATS_PROMETHEUS, "\nebbmalloc_heap_instances{heap=\"default\"} 1\n");
     require_in(EBB_STATS_TEXT, " 2         1920           30 ");
     REQUIRE_EQUAL(count_in(EBB_STATS_TEXT, "  twins\n"), 1);
     REQUIRE_EQUAL(count_in(EBB_STATS_TEXT, "  gone\n") + count_in(EBB_STATS_JSON, "\"gone\""), 0);
@@ -70,6 +70,25 @@ CASE(a_name_for_each_request_floods_nothing_and_hides_no_large_heap) {
     REQUIRE_EQUAL(sum, current_stats().live_bytes);
 }
 
+CASE(names_that_never_repeat_start_a_bounded_number_of_series) {
+    size_t series = 0;
+    fill(create("steady", NULL), 10, 64);
+    for (int scrape = 0; scrape < 60; scrape++) {
+        ebb_heap *requests[50];
+        for (size_t i = 0; i < COUNT_OF(requests); i++) {
+            char name[32];
+            snprintf(name, sizeof name, "request %d.%zu", scrape, i);
+            fill(requests[i] = create(name, NULL), 1, 64);
+        }
+        series += count_in(EBB_STATS_PROMETHEUS, "_live_bytes{heap=\"request");
+        require_in(EBB_STATS_PROMETHEUS, "_live_bytes{heap=\"steady\"} 640\n");
+        REQUIRE_EQUAL(count_in(EBB_STATS_TEXT, "  request "), COUNT_OF(requests));
+        for (size_t i = 0; i < COUNT_OF(requests); i++)
+            REQUIRE(ebb_heap_destroy(requests[i]));
+    }
+    REQUIRE(series >= 50 && series <= 1000);
+}
+
 static void make_requests(size_t member) {
     while (crew_is_working()) {
         ebb_heap *const heap = create(member ? "one kind" : "another", NULL);
@@ -82,6 +101,6 @@ CASE(reports_can_be_made_while_heaps_come_and_go) {
     fill(create("steady", NULL), 10, 64);
     crew_start(3, make_requests);
     for (size_t i = 0; i < 200; i++)
-        require_in(EBB_STATS_JSON, "\"steady\",\"count\":1,\"live_bytes\":640,");
+        require_in(EBB_STATS_JSON, "\"steady\",\"instances\":1,\"live_bytes\":640,");
     crew_stop();
 }
