@@ -65,7 +65,8 @@ static void check_counting_and_freeing(void) {
     CHECK_FIGURE(allocated_in(one) == 0 && figure("stats.arenas.%u.resident", one) == 0);
     CHECK_FIGURE(resident_bytes() < LOAD_BYTES / 4);
     load(one);
-    CHECK(command("arena.%u.destroy", one) == 0 && command("arena.%u.destroy", one) == EFAULT);
+    CHECK(command("arena.%u.destroy", one) == 0);
+    CHECK(command("arena.%u.destroy", one) == EFAULT);
     CHECK_FIGURE(allocated_in(MALLCTL_ARENAS_ALL) < 2 * MIB);
     CHECK(command("arena.%u.reset", 0) == EFAULT && command("arena.%u.destroy", 0) == EFAULT);
     CHECK(ask_with("arenas.create", NULL) == one && allocated_in(one) == 0);
