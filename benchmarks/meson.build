@@ -75,4 +75,5 @@ if override
 endif
 
 subdir('hunt')
+subdir('named')
 subdir('zone')

@@ -1,6 +1,7 @@
 #include "commands.h"
 
 #include <errno.h>
+#include <locale.h>
 #include <stdlib.h>
 #include <unistd.h>
 
@@ -85,8 +86,12 @@ int run_stats(const struct invocation *invocation) {
     char request[32];
     snprintf(request, sizeof request, "stats %s", invocation->format);
     struct reply reply = ask_process(invocation, request);
+    const bool is_metrics = strcmp(invocation->format, "prometheus") == 0;
+    /* That format is in UTF-8 whatever the locale. */
+    if (is_metrics)
+        setlocale(LC_CTYPE, "C.UTF-8");
     if (reply.outcome == ANSWERED)
-        put_safely(stdout, reply.body, reply.length, AS_LINES);
+        put_safely(stdout, reply.body, reply.length, is_metrics ? AS_METRICS : AS_LINES);
     return finish(&reply);
 }
 

@@ -5,6 +5,7 @@
 #include <stdio.h>
 #include <stdlib.h>
 
+#include "output.h"
 #include "report/fields.h"
 
 static bool read_fields(const json_t *object, void *stats, const struct field *fields,
@@ -54,6 +55,25 @@ bool read_figures(struct reply *reply, struct snapshot *figures) {
     if (!good)
         give_up_on(reply, EPROTO);
     return good;
+}
+
+struct named_rows read_heaps(const struct reply *reply) {
+    json_t *const report = json_loadb(reply->body, reply->length, 0, NULL);
+    const json_t *const heaps = json_object_get(report, "heaps");
+    struct named_rows rows = {.items = needed(calloc(MAX_NAMES + 1, sizeof *rows.items))};
+    for (size_t i = 0; i < json_array_size(heaps) && i <= MAX_NAMES; i++) {
+        const json_t *const heap = json_array_get(heaps, i);
+        const char *const name = json_string_value(json_object_get(heap, "name"));
+        struct named_row *const row = &rows.items[rows.count];
+        bool is_good = name && strlen(name) <= EBB_HEAP_NAME_MAX &&
+                       read_fields(heap, row, ebb_named_fields, NAMED_FIELDS);
+        for (size_t earlier = 0; is_good && earlier < rows.count; earlier++)
+            is_good = strcmp(rows.items[earlier].name, name) != 0;
+        if (is_good)
+            snprintf(rows.items[rows.count++].name, sizeof row->name, "%s", name);
+    }
+    json_decref(report);
+    return rows;
 }
 
 double figure(uint64_t value) {

@@ -10,6 +10,9 @@
 /* False if the process has not answered. An answer that is no report becomes unheard. */
 bool read_figures(struct reply *reply, struct snapshot *figures);
 
+/* The rows of the named heaps, for the caller to free. None if they can't be read. */
+struct named_rows read_heaps(const struct reply *reply);
+
 /* -1 if it is unknown. */
 double figure(uint64_t value);
 

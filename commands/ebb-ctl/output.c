@@ -23,16 +23,17 @@ void *needed(void *allocated) {
 
 void put_safely(FILE *stream, const char *bytes, size_t count, enum setting_of_text setting) {
     const char *const escape = setting == IN_A_LABEL ? "\\" : "";
+    const bool has_lines = setting == AS_LINES || setting == AS_METRICS;
     while (count > 0) {
         wchar_t letter = 0;
         size_t length = mbrtowc(&letter, bytes, count, &(mbstate_t){0});
         /* Controls, and the marks that reorder text, have no width. */
-        if (length <= count && (wcwidth(letter) > 0 || (letter == '\n' && setting == AS_LINES))) {
+        if (length <= count && (wcwidth(letter) > 0 || (letter == '\n' && has_lines))) {
             fprintf(stream, "%s%.*s", letter == '"' || letter == '\\' ? escape : "", (int)length,
                     bytes);
         } else {
             length = 1;
-            fprintf(stream, "%s\\x%02x", escape, (uint8_t)*bytes);
+            fprintf(stream, "%s\\x%02x", setting == AS_METRICS ? "\\" : escape, (uint8_t)*bytes);
         }
         bytes += length;
         count -= length;

@@ -14,7 +14,7 @@ __attribute__((format(printf, 1, 2))) void warn_user(const char *format, ...);
 /* Gives its argument back, or ends the program if that is NULL. */
 __attribute__((returns_nonnull)) void *needed(void *allocated);
 
-enum setting_of_text { AS_LINES, IN_A_LINE, IN_A_LABEL };
+enum setting_of_text { AS_LINES, AS_METRICS, IN_A_LINE, IN_A_LABEL };
 
 /* For text that comes from a process. Whatever is not a visible character in this locale is spelled
  * \xNN, so it can neither steer a terminal nor end a Prometheus label. */

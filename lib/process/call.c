@@ -18,11 +18,14 @@ void ebb_call_end(const void *caller, size_t moved) {
      * that allocates is the default heap's. */
     if (ebb_reclaim_after_call(caller != NULL, moved) && !ebb_libc_is_loader(caller)) {
         struct ebb_heap *const entered = ebb_entered;
+        const uint64_t counted = own ? own->owner.allocated : 0;
         ebb_entered = NULL;
         set_busy(false, NO_CACHE);
         ebb_reclaimer_consider();
         set_busy(true, NO_CACHE);
         ebb_entered = entered;
+        if (own)
+            own->owner.allocated = counted;
     }
     report_late_misuse();
 }
