@@ -74,6 +74,7 @@ struct ebb_heap *ebb_heaps_create(const char *name, struct source source,
         find_ended(count < EBB_HEAPS_MAX ? NEIGHBOURS_ASKED : SIZE_MAX, is_entered);
     if (heap || (heap = add_heap(count))) {
         memcpy(heap->name, name, strlen(name) + 1);
+        heap->created_at = heap_time();
         heap->on_limit = (struct limit_callback){0};
         set_count(&heap->limit, SIZE_MAX);
         set_count(&heap->limit_hits, 0);
@@ -157,4 +158,19 @@ void ebb_heap_free_all(struct ebb_heap *heap, size_t kept) {
         if (!run->is_chunk)
             ebb_runs_give(run);
     }
+}
+
+void ebb_heap_drop_kept(struct ebb_heap *heap) {
+    struct shard *const shard = &heap->shard;
+    struct list empty = {0};
+    lock_acquire(&shard->mixed.lock, RANK_CLASS);
+    for (uint32_t class = 0; (class = next_class(shard, class)) < MIXED; class ++)
+        for (struct link *next = shard->classes[class].partial[FULLNESS_LISTS - 1].first; next;) {
+            struct chunk *const chunk = chunk_of(next);
+            next = next->next;
+            if (chunk->free == chunk->capacity)
+                ebb_lists_retire(shard, chunk, &empty);
+        }
+    lock_release(&shard->mixed.lock, RANK_CLASS);
+    ebb_runs_give_all(&empty);
 }

@@ -10,6 +10,8 @@
 
 #include "central/shard.h"
 
+#define DEFAULT_HEAP_NAME "default"
+
 struct limit_callback {
     ebb_limit_callback *call;
     void *context;
@@ -28,6 +30,7 @@ struct ebb_heap {
 
     /* Guarded by the lock of all heaps. Whoever uses the heap may read its name. */
     struct link link;
+    uint32_t created_at;
     bool has_pages; /* its page heap is in the list of all */
     char name[EBB_HEAP_NAME_MAX + 1];
 
@@ -66,5 +69,8 @@ void ebb_heap_forget(struct ebb_heap *heap, struct run *run);
 /* Frees all blocks, and keeps chunks of up to so many bytes. The caller holds the heap's lock, and
  * no cache holds a block of it. */
 void ebb_heap_free_all(struct ebb_heap *heap, size_t kept);
+
+/* Gives up the empty chunks that resets have kept, which would hold a closed heap open. */
+void ebb_heap_drop_kept(struct ebb_heap *heap);
 
 #endif

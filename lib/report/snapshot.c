@@ -21,10 +21,8 @@ __attribute__((destructor(102))) static void note_exit(void) {
 
 void ebb_snapshot_heap(struct heap_snapshot *heap) {
     ebb_clock_advance();
-    heap->totals = ebb_stats_gather();
+    heap->totals = ebb_stats_gather_with(heap->classes);
     heap->class_count = REPORTED_CLASSES;
-    for (uint32_t i = 0; i < REPORTED_CLASSES; i++)
-        heap->classes[i] = ebb_stats_gather_class(i);
 }
 
 static struct process_snapshot look_at_process(const struct ebb_stats *heap) {
