@@ -3,50 +3,51 @@
 #include <limits.h>
 #include <pthread.h>
 #include <sched.h>
+#include <stdarg.h>
 #include <stdio.h>
+#include <string.h>
 #include <unistd.h>
 
 #include "base/fault.h"
 #include "base/list.h"
 #include "base/lock.h"
 #include "base/text.h"
-#include "support/runner.h"
+#include "support/checks.h"
 
 TEST(every_bit_range_has_its_ends_and_its_count) {
     for (uint32_t first = 0; first < 64; first++) {
         uint64_t expected = 0;
         for (uint32_t count = 1; first + count <= 64; count++) {
             expected |= bit(first + count - 1);
-            assert_int_equal(bit_range(first, count), expected);
-            assert_int_equal(lowest_bit(expected), first);
-            assert_int_equal(highest_bit(expected), first + count - 1);
-            assert_int_equal(count_bits(expected), count);
+            REQUIRE_EQUAL(bit_range(first, count), expected);
+            REQUIRE_EQUAL(lowest_bit(expected), first);
+            REQUIRE_EQUAL(highest_bit(expected), first + count - 1);
+            REQUIRE_EQUAL(count_bits(expected), count);
         }
     }
 }
 
 TEST(bits_are_counted_as_the_compiler_counts_them) {
-    uint64_t random = test_seed();
-    assert_int_equal(count_bits(0), 0);
+    REQUIRE_EQUAL(count_bits(0), 0);
     for (size_t i = 0; i < 1000; i++) {
-        const uint64_t word = next_random(&random) >> i % 64;
-        assert_int_equal(count_bits(word), __builtin_popcountll(word));
+        const uint64_t word = random_word() >> i % 64;
+        REQUIRE_EQUAL(count_bits(word), __builtin_popcountll(word));
     }
 }
 
 TEST(rounding_is_right_around_every_power_of_two) {
-    assert_false(is_power_of_two(0));
-    assert_int_equal(power_of_two_above(1), 1);
+    REQUIRE(!is_power_of_two(0));
+    REQUIRE_EQUAL(power_of_two_above(1), 1);
     for (uint32_t shift = 2; shift < 63; shift++) {
         const size_t unit = bit(shift);
-        assert_true(is_power_of_two(unit));
-        assert_false(is_power_of_two(unit - 1) || is_power_of_two(unit + 1));
+        REQUIRE(is_power_of_two(unit));
+        REQUIRE(!(is_power_of_two(unit - 1) || is_power_of_two(unit + 1)));
         for (size_t value = unit - 1; value <= unit + 1; value++) {
             const size_t above = value > unit ? 2 * unit : unit;
-            assert_int_equal(power_of_two_above(value), above);
-            assert_int_equal(align_up(value, unit), above);
-            assert_int_equal((uintptr_t)align_pointer_up((char *)value, unit), above);
-            assert_int_equal(align_down(value, unit), value < unit ? 0 : unit);
+            REQUIRE_EQUAL(power_of_two_above(value), above);
+            REQUIRE_EQUAL(align_up(value, unit), above);
+            REQUIRE_EQUAL((uintptr_t)align_pointer_up((char *)value, unit), above);
+            REQUIRE_EQUAL(align_down(value, unit), value < unit ? 0 : unit);
         }
     }
 }
@@ -54,15 +55,14 @@ TEST(rounding_is_right_around_every_power_of_two) {
 #define LINKS 8
 
 TEST(a_list_keeps_the_order_that_an_array_would) {
-    uint64_t random = test_seed();
     struct link links[LINKS];
     int ranks[LINKS] = {0}; /* where each link belongs, or 0 if it is out */
     struct list list = {0};
     size_t count = 0;
     for (int step = 1; step < 5000; step++) {
-        const size_t i = random_below(&random, LINKS);
+        const size_t i = random_below(LINKS);
         count = ranks[i] ? count - 1 : count + 1;
-        ranks[i] = ranks[i] ? 0 : random_below(&random, 2) ? step : -step;
+        ranks[i] = ranks[i] ? 0 : random_below(2) ? step : -step;
         (ranks[i] == 0  ? list_remove
          : ranks[i] > 0 ? list_push_back
                         : list_push_front)(&list, &links[i]);
@@ -70,13 +70,13 @@ TEST(a_list_keeps_the_order_that_an_array_would) {
         const struct link *last = NULL;
         size_t seen = 0;
         LIST_EACH (at, &list) {
-            assert_true(list_link_is_sound(&list, at) && ranks[at - links] != 0);
-            assert_true(!last || ranks[last - links] < ranks[at - links]);
+            REQUIRE(list_link_is_sound(&list, at) && ranks[at - links] != 0);
+            REQUIRE(!last || ranks[last - links] < ranks[at - links]);
             last = at;
             seen++;
         }
-        assert_int_equal(seen, count);
-        assert_ptr_equal(list_last(&list), last);
+        REQUIRE_EQUAL(seen, count);
+        REQUIRE(list_last(&list) == last);
     }
 }
 
@@ -91,9 +91,9 @@ __attribute__((format(printf, 1, 2))) static void assert_like_printf(const char 
     va_start(arguments, format);
     const int length = vsnprintf(theirs, sizeof theirs, format, arguments);
     va_end(arguments);
-    assert_true(ebb_text_finish(&text));
-    assert_string_equal(ours, theirs);
-    assert_int_equal(text.length, length);
+    REQUIRE(ebb_text_finish(&text));
+    REQUIRE(strcmp(ours, theirs) == 0);
+    REQUIRE_EQUAL(text.length, length);
 }
 
 TEST(text_is_formatted_as_printf_would) {
@@ -110,9 +110,9 @@ TEST(text_that_does_not_fit_is_cut_and_counted) {
         char theirs[] = "#########";
         struct text text = text_to_buffer(ours, capacity);
         ebb_text_format(&text, "%s%d", "ebb", 12);
-        assert_true(ebb_text_finish(&text));
-        assert_int_equal(text.length, snprintf(theirs, capacity, "%s%d", "ebb", 12));
-        assert_memory_equal(ours, theirs, sizeof ours);
+        REQUIRE(ebb_text_finish(&text));
+        REQUIRE_EQUAL(text.length, snprintf(theirs, capacity, "%s%d", "ebb", 12));
+        REQUIRE(memcmp(ours, theirs, sizeof ours) == 0);
     }
 }
 
@@ -120,19 +120,19 @@ TEST(text_reaches_a_file_through_a_small_buffer) {
     int ends[2];
     char buffer[3];
     char received[32] = "";
-    assert_int_equal(pipe(ends), 0);
+    REQUIRE_EQUAL(pipe(ends), 0);
     struct text text = text_to_file(ends[1], buffer, sizeof buffer);
     ebb_text_format(&text, "%s %d", "low water", 1234);
-    assert_true(ebb_text_finish(&text));
-    assert_true(read(ends[0], received, sizeof received - 1) > 0);
-    assert_string_equal(received, "low water 1234");
+    REQUIRE(ebb_text_finish(&text));
+    REQUIRE(read(ends[0], received, sizeof received - 1) > 0);
+    REQUIRE(strcmp(received, "low water 1234") == 0);
 
     text = text_to_file(ends[0], buffer, sizeof buffer);
     errno = EDOM;
     ebb_text_format(&text, "to the wrong end");
-    assert_false(ebb_text_finish(&text));
-    assert_int_equal(text.error, EBADF);
-    assert_int_equal(errno, EDOM);
+    REQUIRE(!ebb_text_finish(&text));
+    REQUIRE_EQUAL(text.error, EBADF);
+    REQUIRE_EQUAL(errno, EDOM);
 }
 
 static void die(void *unused) {
@@ -160,7 +160,7 @@ static void *count_under_lock(void *unused) {
             sched_yield();
         guarded = seen + 1;
         lock_release(&lock, RANK_PAGES);
-        assert_int_equal(errno, EDOM);
+        REQUIRE_EQUAL(errno, EDOM);
     }
     return unused;
 }
@@ -169,23 +169,23 @@ TEST(a_lock_admits_one_thread_and_wakes_all_that_sleep) {
     pthread_t threads[CONTENDERS];
     lock_acquire(&lock, RANK_PAGES);
     for (size_t i = 0; i < CONTENDERS; i++)
-        assert_int_equal(pthread_create(&threads[i], NULL, count_under_lock, NULL), 0);
+        REQUIRE_EQUAL(pthread_create(&threads[i], NULL, count_under_lock, NULL), 0);
     while (lock.state != LOCK_AWAITED)
         sched_yield();
-    assert_int_equal(guarded, 0);
+    REQUIRE_EQUAL(guarded, 0);
     lock_release(&lock, RANK_PAGES);
     for (size_t i = 0; i < CONTENDERS; i++)
         pthread_join(threads[i], NULL);
-    assert_int_equal(guarded, CONTENDERS * ROUNDS);
+    REQUIRE_EQUAL(guarded, CONTENDERS * ROUNDS);
 }
 
 TEST(a_lock_may_be_tried_in_any_order) {
     lock_acquire(&lock, RANK_PAGES);
-    assert_false(lock_try(&lock, RANK_PAGES));
-    assert_true(lock_try(&other_lock, RANK_CACHE));
+    REQUIRE(!lock_try(&lock, RANK_PAGES));
+    REQUIRE(lock_try(&other_lock, RANK_CACHE));
     lock_release(&lock, RANK_PAGES);
     lock_release(&other_lock, RANK_CACHE);
-    assert_true(lock_try(&lock, RANK_PAGES));
+    REQUIRE(lock_try(&lock, RANK_PAGES));
 }
 
 TEST(the_holder_of_all_locks_passes_through_them_and_keeps_them) {
@@ -194,9 +194,9 @@ TEST(the_holder_of_all_locks_passes_through_them_and_keeps_them) {
     lock_acquire(&lock, RANK_PAGES);
     lock_release(&lock, RANK_PAGES);
     ebb_holding_all_locks = false;
-    assert_false(lock_try(&lock, RANK_PAGES));
+    REQUIRE(!lock_try(&lock, RANK_PAGES));
     lock_release(&lock, RANK_PAGES);
-    assert_true(lock_try(&lock, RANK_PAGES));
+    REQUIRE(lock_try(&lock, RANK_PAGES));
 }
 
 static void lock_downwards(void *unused) {

@@ -11,8 +11,9 @@
 #include "reclaim/reclaim.h"
 #include "support/actors.h"
 #include "support/blocks.h"
+#include "support/checks.h"
 #include "support/machine.h"
-#include "support/runner.h"
+#include "support/pages.h"
 
 #define SIZE 64
 #define BIN (2 * (size_t)class_of_size(SIZE))
@@ -27,8 +28,8 @@ static void swing(size_t count, size_t size) {
 
 static bool hand_over(enum handover mode) {
     ebb_reclaim_lock();
-    struct sweep sweep = {.work = SIZE_MAX};
-    assert_true(ebb_caches_hand_over(mode, &(struct cache *){ebb_registry_first()}, &sweep));
+    struct sweep sweep = {0};
+    ebb_caches_hand_over(mode, false, &sweep);
     ebb_reclaim_unlock();
     return sweep.pending;
 }
@@ -38,9 +39,9 @@ static struct cache *make_sleeper(void) {
     actors_take_stage();
     act_as(1);
     swing(4, SIZE);
-    struct cache *const cache = ebb_thread_cache;
+    struct cache *const cache = ebb_own_cache;
     act_as(0);
-    assert_true(heap_stats().cached_bytes > 0);
+    REQUIRE(heap_stats().cached_bytes > 0);
     return cache;
 }
 
@@ -48,7 +49,7 @@ TEST(the_last_block_freed_is_the_next_one_used) {
     blocks_fill(blocks, 2, SIZE);
     const char *const start = blocks[0].start;
     block_free(&blocks[0]);
-    assert_ptr_equal(block_new(SIZE).start, start);
+    REQUIRE(block_new(SIZE).start == start);
 }
 
 TEST(a_small_block_that_keeps_growing_moves_once_for_each_class) {
@@ -58,35 +59,35 @@ TEST(a_small_block_that_keeps_growing_moves_once_for_each_class) {
         const char *const before = block;
         block = ebb_realloc(block, size);
         moves += block != before;
-        assert_int_equal(ebb_usable_size(block), ebb_classes[class_of_size(size)].size);
+        REQUIRE_EQUAL(ebb_usable_size(block), ebb_classes[class_of_size(size)].size);
     }
-    assert_int_equal(moves, PROGRAM_CLASSES - 1);
+    REQUIRE_EQUAL(moves, PROGRAM_CLASSES - 1);
 }
 
 TEST(a_small_block_that_shrinks_stays_while_it_is_within_an_eighth) {
     char *const block = ebb_malloc(2 * KIB);
-    assert_ptr_equal(ebb_realloc(block, 2 * KIB - 2 * KIB / 10), block);
-    assert_int_equal(ebb_usable_size(ebb_realloc(block, 2 * KIB - 2 * KIB / 8)),
-                     2 * KIB - 2 * KIB / 8);
+    REQUIRE(ebb_realloc(block, 2 * KIB - 2 * KIB / 10) == block);
+    REQUIRE_EQUAL(ebb_usable_size(ebb_realloc(block, 2 * KIB - 2 * KIB / 8)),
+                  2 * KIB - 2 * KIB / 8);
 }
 
 TEST(a_bin_deepens_until_it_covers_a_swing_and_shrinks_when_unused) {
     actors_take_stage();
     swing(1, SIZE);
-    const size_t first_depth = depth_of(&ebb_thread_cache->bins[BIN]);
+    const size_t first_depth = depth_of(&ebb_own_cache->bins[BIN]);
     for (size_t round = 0; round < 50; round++)
         swing(100, SIZE);
     const uint64_t refills = heap_stats().refills;
     swing(100, SIZE);
-    assert_int_equal(heap_stats().refills, refills);
-    assert_true(depth_of(&ebb_thread_cache->bins[BIN]) > first_depth);
+    REQUIRE_EQUAL(heap_stats().refills, refills);
+    REQUIRE(depth_of(&ebb_own_cache->bins[BIN]) > first_depth);
 
     for (size_t round = 0; round < 16; round++) {
         hand_over(HANDOVER_FLUSH);
         swing(1, 10 * SIZE);
     }
     swing(1, SIZE);
-    assert_true(depth_of(&ebb_thread_cache->bins[BIN]) <= first_depth);
+    REQUIRE(depth_of(&ebb_own_cache->bins[BIN]) <= first_depth);
 }
 
 /* Takes and puts without touching the blocks, so that every class can be made to swing widely. */
@@ -96,10 +97,9 @@ static void swing_every_class(struct cache *cache, size_t bytes) {
         const size_t count = min_size(bytes / ebb_classes[class].size, MAX_DEPTH);
         for (size_t round = 0; round < 4; round++) {
             for (size_t i = 0; i < count; i++)
-                untouched[i] =
-                    ebb_cache_take(cache, class, &(struct request){.may_grow = true}, &(size_t){0});
+                untouched[i] = ebb_cache_take(cache, class, request_for(0, 0), &(size_t){0});
             for (size_t i = 0; i < count; i++)
-                ebb_cache_put(cache, untouched[i]);
+                ebb_cache_put(cache, untouched[i], class);
         }
     }
 }
@@ -108,37 +108,37 @@ static size_t checked_capacity(const struct cache *cache) {
     size_t bytes = 0;
     for (size_t index = 0; index < COUNT_OF(cache->bins); index++) {
         const struct bin *const bin = &cache->bins[index];
-        assert_true(!bin->base || (char *)bin->ceiling <= (const char *)cache + cache->touched);
+        REQUIRE(!bin->base || (char *)bin->ceiling <= (const char *)cache + cache->touched);
         for (const struct bin *other = cache->bins; other < bin; other++)
-            assert_true(other->ceiling <= bin->base || bin->ceiling <= other->base);
+            REQUIRE(other->ceiling <= bin->base || bin->ceiling <= other->base);
         bytes += depth_of(bin) * ebb_classes[index / 2].size;
     }
-    assert_int_equal(cache->capacity[BUDGET_BLOCKS] + cache->capacity[BUDGET_RUNS], bytes);
+    REQUIRE_EQUAL(cache->capacity[BUDGET_BLOCKS] + cache->capacity[BUDGET_RUNS], bytes);
     return bytes;
 }
 
 TEST(a_greedy_thread_caches_a_fraction_of_its_swing) {
     actors_take_stage();
-    swing_every_class(ebb_thread_cache, 4 * MIB);
-    assert_in_range(heap_stats().cached_bytes, 1, checked_capacity(ebb_thread_cache));
-    assert_true(checked_capacity(ebb_thread_cache) < 16 * MIB);
+    swing_every_class(ebb_own_cache, 4 * MIB);
+    REQUIRE_BETWEEN(heap_stats().cached_bytes, 1, checked_capacity(ebb_own_cache));
+    REQUIRE_AT_MOST(checked_capacity(ebb_own_cache), 2 * THREAD_BUDGET);
     assert_heap_drains();
 }
 
 /* TSan follows only so many mutexes that one thread holds, and each cache has one. */
-TEST(the_more_threads_there_are_the_less_each_may_hold) {
+TEST(many_greedy_threads_keep_to_one_budget) {
     if (EBB_TSAN)
         skip_because("one real thread owns all these caches");
     actors_take_stage();
-    configure("shards=1");
-    swing_every_class(ebb_thread_cache, MIB);
-    const size_t alone = checked_capacity(ebb_thread_cache);
-    for (size_t i = 0; i < 500; i++) {
-        ebb_cache_enter(ebb_registry_join());
-        cache_leave(ebb_thread_cache);
+    configure("shards=1,huge_pages=off");
+    size_t total = 0, most_resident = 0;
+    for (size_t i = 0; i < 100; i++) {
+        swing_every_class(ebb_registry_join(), 128 * KIB);
+        total += checked_capacity(ebb_own_cache);
+        most_resident = max_size(most_resident, gauge(GAUGE_RESIDENT));
     }
-    swing_every_class(ebb_thread_cache, MIB);
-    assert_true(checked_capacity(ebb_thread_cache) < alone / 2);
+    REQUIRE_AT_MOST(total,
+                    3 * (BASE_BUDGET + BUSY_THREADS * BUSY_BUDGET + most_resident / BUDGET_SHARE));
 }
 
 TEST(a_busy_thread_borrows_what_open_caches_leave_unclaimed) {
@@ -147,11 +147,12 @@ TEST(a_busy_thread_borrows_what_open_caches_leave_unclaimed) {
     actors_take_stage();
     configure("shards=1");
     for (size_t i = 0; i < 100; i++) {
-        assert_non_null(ebb_registry_join());
+        REQUIRE(ebb_registry_join());
+        ebb_thread_cache = ebb_own_cache;
         swing(1, SIZE);
     }
-    swing_every_class(ebb_thread_cache, MIB);
-    assert_in_range(checked_capacity(ebb_thread_cache), kept_budget() / 2, kept_budget());
+    swing_every_class(ebb_own_cache, MIB);
+    REQUIRE_AT_MOST(min_size(BASE_BUDGET, THREAD_BUDGET) / 4, checked_capacity(ebb_own_cache));
 }
 
 TEST(blocks_freed_elsewhere_go_home_in_batches) {
@@ -163,9 +164,9 @@ TEST(blocks_freed_elsewhere_go_home_in_batches) {
         act_as(1);
         blocks_free(blocks, 200);
     }
-    assert_int_equal(bin_count(&ebb_thread_cache->bins[BIN]), 0);
-    assert_in_range(ebb_central_totals(class_of_size(SIZE)).blocks, 200, 3 * 200);
-    assert_in_range(heap_stats().cross_thread_batches, 1, 50 * 200 / 10);
+    REQUIRE_EQUAL(bin_count(&ebb_own_cache->bins[BIN]), 0);
+    REQUIRE_BETWEEN(totals_of(class_of_size(SIZE)).blocks, 200, 3 * 200);
+    REQUIRE_BETWEEN(heap_stats().cross_thread_batches, 1, 50 * 200 / 10);
     assert_heap_drains();
 }
 
@@ -191,16 +192,16 @@ static bool reuses_foreign_block(size_t makers) {
 }
 
 TEST(a_thread_does_not_reuse_the_blocks_of_one_other) {
-    assert_false(reuses_foreign_block(1));
+    REQUIRE(!reuses_foreign_block(1));
 }
 
 TEST(a_thread_reuses_blocks_from_many_others_until_it_only_frees) {
-    assert_true(reuses_foreign_block(3));
+    REQUIRE(reuses_foreign_block(3));
     act_as(2);
     blocks_fill(blocks + 200, MANY - 200, SIZE);
     act_as(1);
     blocks_free(blocks, MANY);
-    assert_true(heap_stats().cross_thread_batches > 0);
+    REQUIRE(heap_stats().cross_thread_batches > 0);
     assert_heap_drains();
 }
 
@@ -210,7 +211,7 @@ TEST(a_thread_that_only_frees_holds_back_little) {
     blocks_fill(blocks, MANY, KIB);
     act_as(1);
     blocks_free(blocks, MANY);
-    assert_true(ebb_central_totals(class_of_size(KIB)).chunk_bytes < MANY * KIB / 2);
+    REQUIRE(totals_of(class_of_size(KIB)).blocks < MANY / 2);
     assert_heap_drains();
 }
 
@@ -218,26 +219,26 @@ TEST(an_idle_cache_is_emptied_by_the_second_pass_and_a_busy_one_never) {
     const struct cache *const cache = make_sleeper();
     const size_t barriers = machine_calls(SYSTEM_BARRIER);
     for (size_t pass = 0; pass < 4; pass++) {
-        assert_true(hand_over(HANDOVER_IDLE));
-        assert_false(cache->emptied);
+        REQUIRE(hand_over(HANDOVER_IDLE));
+        REQUIRE(!cache->emptied);
         act_as(1);
         swing(1, SIZE);
         act_as(0);
     }
-    assert_int_equal(machine_calls(SYSTEM_BARRIER), barriers);
+    REQUIRE_EQUAL(machine_calls(SYSTEM_BARRIER), barriers);
     hand_over(HANDOVER_IDLE);
     hand_over(HANDOVER_IDLE);
-    assert_true(cache->emptied && machine_calls(SYSTEM_BARRIER) > barriers);
-    assert_int_equal(heap_stats().cached_bytes, 0);
+    REQUIRE(cache->emptied && machine_calls(SYSTEM_BARRIER) > barriers);
+    REQUIRE_EQUAL(heap_stats().cached_bytes, 0);
 }
 
 static void assert_only_the_owner_empties(const struct cache *cache) {
     ebb_trim();
     ebb_trim();
-    assert_false(cache->emptied);
+    REQUIRE(!cache->emptied);
     act_as(1);
     struct block block = block_new(10 * SIZE);
-    assert_int_equal(bin_count(&cache->bins[BIN]), 0);
+    REQUIRE_EQUAL(bin_count(&cache->bins[BIN]), 0);
     assert_heap_holds(&block, 1);
 }
 
@@ -250,18 +251,18 @@ TEST(a_sandboxed_heap_never_asks_for_the_barrier) {
     configure("sandbox=on");
     machine_refuse(SYSTEM_BARRIER);
     assert_only_the_owner_empties(make_sleeper());
-    assert_int_equal(machine_refusals(), 0);
+    REQUIRE_EQUAL(machine_refusals(), 0);
 }
 
 TEST(a_sleepers_slots_go_back_and_it_works_on) {
     actors_take_stage();
     act_as(1);
     const struct cache *const cache = ebb_registry_join();
-    swing_every_class(ebb_thread_cache, 256 * KIB);
+    swing_every_class(ebb_own_cache, 256 * KIB);
     const size_t resident = machine_resident_bytes(cache, CACHE_BYTES);
     act_as(0);
     ebb_trim();
-    assert_true(machine_resident_bytes(cache, CACHE_BYTES) < resident);
+    REQUIRE(machine_resident_bytes(cache, CACHE_BYTES) < resident);
     act_as(1);
     blocks_fill(blocks, 100, SIZE);
     assert_heap_holds(blocks, 100);
@@ -274,16 +275,16 @@ TEST(threads_spread_over_the_shards_and_a_newcomer_fills_the_gap) {
     for (size_t actor = 0; actor < ACTORS; actor++) {
         act_as(actor);
         ebb_call_begin();
-        threads_of[ebb_thread_cache->home]++;
+        threads_of[ebb_own_cache->home]++;
     }
-    assert_int_equal(shard_count(), 3);
+    REQUIRE_EQUAL(shard_count(), 3);
     for (size_t shard = 0; shard < 3; shard++)
-        assert_in_range(threads_of[shard], 1, ACTORS / 2);
-    const struct cache *const last = ebb_thread_cache;
-    const uint8_t home = last->home;
+        REQUIRE_BETWEEN(threads_of[shard], 1, ACTORS / 2);
+    const struct cache *const last = ebb_own_cache;
+    const uint16_t home = last->home;
     actor_exit();
-    assert_int_equal(ebb_registry_threads(), ACTORS - 1);
-    assert_true(ebb_call_begin() == last && last->home == home);
+    REQUIRE_EQUAL(ebb_registry_threads(), ACTORS - 1);
+    REQUIRE(ebb_call_begin() == last && last->home == home);
 }
 
 /* Six threads in the first three shards. The last is left acting, and its cache is returned. */
@@ -294,30 +295,30 @@ static const struct cache *fill_first_shards(const char *options) {
         act_as(actor);
         blocks[actor] = block_new(SIZE);
     }
-    assert_int_equal(shard_count(), FIRST_SHARDS);
-    return ebb_thread_cache;
+    REQUIRE_EQUAL(shard_count(), FIRST_SHARDS);
+    return ebb_own_cache;
 }
 
 TEST(one_thread_of_a_crowded_shard_moves_to_a_new_one) {
     const struct cache *const cache = fill_first_shards("shards=4");
-    const uint8_t home = cache->home;
+    const uint16_t home = cache->home;
     const size_t threads = ebb_registry_threads_at(home);
     crowd_shard(home);
     blocks[ACTORS] = block_new(MIB);
-    assert_true(cache->home == FIRST_SHARDS && ebb_registry_threads_at(home) == threads - 1);
-    assert_false(ebb_shard_is_crowded(home));
-    assert_int_equal(ebb_registry_threads(), ACTORS);
+    REQUIRE(cache->home == FIRST_SHARDS && ebb_registry_threads_at(home) == threads - 1);
+    REQUIRE(!ebb_shard_is_crowded(home));
+    REQUIRE_EQUAL(ebb_registry_threads(), ACTORS);
     blocks_free(blocks, ACTORS + 1);
     assert_heap_drains();
 }
 
 TEST(a_crowded_thread_stays_in_the_open_shards_if_no_other_can_be_mapped) {
     const struct cache *const cache = fill_first_shards("shards=4");
-    crowd_shard(cache->home);
+
     machine_refuse(SYSTEM_MAP);
-    ebb_call_end(cache, 0);
-    assert_true(machine_refusals() > 0 && shard_count() == FIRST_SHARDS);
-    assert_true(cache->home < FIRST_SHARDS);
+    ebb_registry_move(ebb_own_cache);
+    REQUIRE(machine_refusals() > 0 && shard_count() == FIRST_SHARDS);
+    REQUIRE(cache->home < FIRST_SHARDS);
     assert_heap_holds(blocks, ACTORS);
 }
 
@@ -328,13 +329,13 @@ TEST(a_thread_that_cannot_get_a_cache_does_without) {
     act_as(1);
     block_free(&blocks[0]);
     blocks[0] = block_new(SIZE);
-    assert_ptr_equal(ebb_thread_cache, &ebb_no_cache);
+    REQUIRE(!ebb_own_cache);
     assert_heap_holds(blocks, 2);
 }
 
 static void run_thread(void *(*body)(void *)) {
     pthread_t thread;
-    assert_int_equal(pthread_create(&thread, NULL, body, NULL), 0);
+    REQUIRE_EQUAL(pthread_create(&thread, NULL, body, NULL), 0);
     pthread_join(thread, NULL);
 }
 
@@ -349,24 +350,24 @@ TEST(a_new_thread_finds_the_blocks_of_one_that_ended) {
         run_thread(use_cache);
     const uint64_t refills = heap_stats().refills;
     run_thread(use_cache);
-    assert_int_equal(heap_stats().refills, refills);
+    REQUIRE_EQUAL(heap_stats().refills, refills);
     assert_heap_drains();
 }
 
 TEST(one_pass_takes_back_all_that_an_ended_thread_left) {
     actors_take_stage();
     run_thread(use_cache);
-    assert_int_equal(ebb_registry_threads(), 1);
+    REQUIRE_EQUAL(ebb_registry_threads(), 1);
     hand_over(HANDOVER_IDLE);
-    assert_int_equal(ebb_central_totals(class_of_size(SIZE)).chunks, 0);
+    REQUIRE_EQUAL(totals_of(class_of_size(SIZE)).chunks, 0);
     ebb_trim();
-    assert_ptr_equal(ebb_registry_first(), ebb_thread_cache);
-    assert_null(cache_next(ebb_thread_cache));
+    REQUIRE(ebb_registry_first() == ebb_own_cache);
+    REQUIRE(!cache_next(ebb_own_cache));
 }
 
 /* Joining the registry directly leaves out the exit hook. */
 static void *use_cache_and_vanish(void *unused) {
-    assert_non_null(ebb_registry_join());
+    REQUIRE(ebb_registry_join());
     return use_cache(unused);
 }
 
@@ -376,7 +377,7 @@ TEST(the_caches_of_threads_that_vanish_are_taken_over) {
     actors_take_stage();
     for (size_t i = 0; i < 100; i++)
         run_thread(use_cache_and_vanish);
-    assert_in_range(ebb_registry_threads(), 2, 20);
+    REQUIRE_BETWEEN(ebb_registry_threads(), 2, 20);
     assert_heap_drains();
-    assert_int_equal(ebb_registry_threads(), 1);
+    REQUIRE_EQUAL(ebb_registry_threads(), 1);
 }

@@ -11,7 +11,7 @@ from collections.abc import Sequence
 from pathlib import Path
 
 MODEL = Path(__file__).resolve().with_name("handover.pml")
-FLAWS = ["NO_BARRIER", "NO_CONFIRM", "NO_DOOM", "NO_RELEASE", "TRUST_TOP", "LATE_TAG",
+FLAWS = ["NO_BARRIER", "NO_CONFIRM", "NO_DOOM", "NO_RELEASE", "NO_TAG", "LATE_TAG",
          "EARLY_UNTAG"]
 
 

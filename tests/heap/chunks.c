@@ -1,15 +1,14 @@
 /* Size classes, the bitmaps of one chunk, and a return queue. */
 #include <pthread.h>
 #include <sched.h>
-#include <stdlib.h>
 
 #include "api/slow.h"
 #include "central/chunk.h"
 #include "central/queue.h"
-#include "pages/density.h"
-#include "pages/pages.h"
+
 #include "process/call.h"
-#include "support/runner.h"
+#include "support/checks.h"
+#include "support/pages.h"
 
 #define MAX_BLOCKS ((size_t)64 * 64)
 
@@ -19,62 +18,50 @@
 TEST(each_size_gets_the_smallest_class_that_holds_it) {
     for (size_t size = 0; size <= MAX_SMALL_BYTES; size++) {
         const uint32_t class = class_of_size(size);
-        assert_true(class < PROGRAM_CLASSES && bin_offset_of_size(size) == BIN_OFFSET(class));
-        assert_true(ebb_classes[class].size >= size);
-        assert_true(class == 0 || ebb_classes[class - 1].size < size);
-        assert_true(ebb_classes[class].size - size <=
-                    max_size(MIN_ALIGNMENT, size / 8) +
-                        (size > MAX_UNSTAGGERED_BYTES ? CACHE_LINE : 0));
+        REQUIRE(class < PROGRAM_CLASSES && bin_offset_of_size(size) == BIN_OFFSET(class));
+        REQUIRE(ebb_classes[class].size >= size);
+        REQUIRE(class == 0 || ebb_classes[class - 1].size < size);
+        REQUIRE(ebb_classes[class].size - size <=
+                max_size(MIN_ALIGNMENT, size / 8) +
+                    (size > MAX_UNSTAGGERED_BYTES ? CACHE_LINE : 0));
     }
-    assert_int_equal(class_of_size(MAX_SMALL_BYTES), PROGRAM_CLASSES - 1);
+    REQUIRE_EQUAL(class_of_size(MAX_SMALL_BYTES), PROGRAM_CLASSES - 1);
 }
 
 TEST(a_multiple_of_an_alignment_rounds_to_another) {
-    for (size_t alignment = MIN_ALIGNMENT; alignment <= MAX_SMALL_BYTES; alignment *= 2) {
+    for (size_t alignment = MIN_ALIGNMENT; alignment <= UNIT_BYTES; alignment *= 2) {
         for (size_t size = alignment; size <= MAX_SMALL_BYTES; size += alignment) {
-            const size_t used = alignment_for(size, alignment);
-            const size_t rounded = ebb_classes[class_of_aligned(align_up(size, used), used)].size;
-            assert_true(used >= alignment && rounded >= size && rounded % used == 0);
+            const size_t rounded = ebb_classes[class_for(size, alignment)].size;
+            REQUIRE(rounded >= size && rounded % alignment == 0);
         }
     }
 }
 
-TEST(chunks_waste_little_and_their_bitmaps_fit) {
+TEST(chunks_waste_little) {
     for (uint32_t shape = 0; shape < SHAPES; shape++) {
         const struct size_class *const info = &ebb_classes[shape % CLASSES];
         const size_t bytes = info->units[shape / CLASSES] * UNIT_BYTES;
         const size_t blocks = info->blocks[shape / CLASSES];
-        const size_t words = (blocks + 63) / 64;
-        assert_int_equal(blocks, bytes / info->size);
-        assert_true(bytes % info->size <=
-                    bytes / (shape < CLASSES && info->size > PAGE_BYTES ? 5 : 8));
-        assert_true(offsetof(struct chunk, bits) + words * sizeof(uint64_t) <=
-                    ebb_chunk_descriptor_bytes(ebb_chunk_descriptor_kind(blocks)));
+
+        REQUIRE_EQUAL(blocks, bytes / info->size);
+        REQUIRE(bytes % info->size <= bytes / (shape < CLASSES && info->size > PAGE_BYTES ? 5 : 8));
     }
 }
 
 static struct chunk *new_chunk(uint32_t shape) {
-    const uint32_t class = shape % CLASSES;
-    const enum chunk_length length = shape / CLASSES;
-    const size_t blocks = ebb_classes[class].blocks[length];
-    struct request request = {.size = ebb_classes[class].units[length] * UNIT_BYTES,
-                              .alignment = UNIT_BYTES,
-                              .band = NO_BAND,
-                              .for_chunk = true,
-                              .may_grow = true};
-    struct list runs = {0};
-    assert_true(ebb_pages_take_chunks(&request, 1, &runs) > 0);
-    struct chunk *const chunk =
-        aligned_alloc(CACHE_LINE, ebb_chunk_descriptor_bytes(ebb_chunk_descriptor_kind(blocks)));
-    ebb_chunk_format(chunk, run_of(runs.first), class, length, 0);
-    return chunk;
+    const struct size_class *const info = &ebb_classes[shape % CLASSES];
+    request_for(info->units[shape / CLASSES] * UNIT_BYTES, UNIT_BYTES)->descriptor =
+        chunk_descriptor_bytes(info->blocks[shape / CLASSES]);
+    struct run *const run = ebb_pages_take(&last_request);
+    REQUIRE(run);
+    return ebb_chunk_format(run, shape % CLASSES);
 }
 
 static void drop_chunk(struct chunk *chunk) {
     ebb_chunk_unformat(chunk);
-    assert_null(map_chunk(chunk->first));
-    assert_int_equal(map_unit(chunk->first)->bin, 0);
-    free(chunk);
+    REQUIRE(!map_chunk(chunk->first));
+    REQUIRE_EQUAL(map_unit(chunk->first)->bin, 0);
+    ebb_pages_give(&chunk->run);
 }
 
 TEST(the_reciprocal_finds_the_starts_of_blocks_and_nothing_else) {
@@ -84,19 +71,19 @@ TEST(the_reciprocal_finds_the_starts_of_blocks_and_nothing_else) {
         struct chunk *const chunk = new_chunk(shape);
         const char *next = class == BATCH_CLASS ? NULL : chunk->first;
         const char *const end = chunk->first + (size_t)chunk->blocks * ebb_classes[class].size;
-        for (const char *start = chunk->run->start; start < run_end(chunk->run);
+        for (const char *start = chunk->run.start; start < run_end(&chunk->run);
              start += UNIT_BYTES) {
             const struct unit *const unit = map_unit(start);
             const struct unit copy = {.chunk_end = unit->chunk_end};
             const uint32_t reciprocal = bin_at(cache, unit->bin)->reciprocal;
             for (const char *at = start; at < start + UNIT_BYTES; at++) {
                 if (unit_starts_block(&copy, reciprocal, at) != (at == next && at < end))
-                    fail_msg("class %u is wrong %td bytes before its end", class, end - at);
+                    FAIL("class %u is wrong %td bytes before its end", class, end - at);
                 if (at == next && at < end)
                     next += ebb_classes[class].size;
             }
         }
-        assert_true(class == BATCH_CLASS || next == end);
+        REQUIRE(class == BATCH_CLASS || next == end);
         drop_chunk(chunk);
     }
 }
@@ -112,10 +99,10 @@ struct replica {
 static void take_lowest(struct replica *replica, size_t wanted) {
     const size_t count = min_size(wanted, replica->chunk->free);
     void **out = replica->blocks + MAX_BLOCKS;
-    assert_int_equal(ebb_chunk_take(replica->chunk, out, wanted), count);
+    REQUIRE_EQUAL(ebb_chunk_take(replica->chunk, out, wanted), count);
     for (size_t i = 0, found = 0; found < count; i++) {
         if (!replica->used[i]) {
-            assert_ptr_equal(*--out, replica->chunk->first + i * replica->info.size);
+            REQUIRE(*--out == replica->chunk->first + i * replica->info.size);
             replica->used[i] = true;
             found++;
         }
@@ -123,52 +110,50 @@ static void take_lowest(struct replica *replica, size_t wanted) {
 }
 
 /* Frees a stretch of blocks, perhaps with gaps, from either end. */
-static void put_some(struct replica *replica, uint64_t *random) {
-    const size_t first = random_below(random, replica->chunk->blocks);
-    const size_t odds = 1 + random_below(random, 2);
+static void put_some(struct replica *replica) {
+    const size_t first = random_below(replica->chunk->blocks);
+    const size_t odds = 1 + random_below(2);
     size_t count = 0;
     void *twice = NULL;
-    for (size_t i = first + 1 + random_below(random, replica->chunk->blocks - first);
-         i-- > first;) {
-        if (replica->used[i] && random_below(random, odds) == 0) {
+    for (size_t i = first + 1 + random_below(replica->chunk->blocks - first); i-- > first;) {
+        if (replica->used[i] && random_below(odds) == 0) {
             replica->blocks[count++] = replica->chunk->first + i * replica->info.size;
             replica->used[i] = false;
         }
     }
-    for (size_t i = 0, turned = random_below(random, 2) * count / 2; i < turned; i++) {
+    for (size_t i = 0, turned = random_below(2) * count / 2; i < turned; i++) {
         void *const other = replica->blocks[count - 1 - i];
         replica->blocks[count - 1 - i] = replica->blocks[i];
         replica->blocks[i] = other;
     }
     if (count > 0)
-        assert_int_equal(chunk_put(replica->chunk, &replica->info, replica->blocks, count, &twice),
-                         count);
-    assert_null(twice);
+        REQUIRE_EQUAL(chunk_put(replica->chunk, &replica->info, replica->blocks, count, &twice),
+                      count);
+    REQUIRE(!twice);
 }
 
 static void compare(const struct replica *replica) {
-    const struct run *const run = replica->chunk->run;
+    const struct run *const run = &replica->chunk->run;
     uint64_t free_pages = bit_range(0, (uint32_t)(run->size / PAGE_BYTES));
     for (size_t i = 0; i < replica->chunk->blocks; i++) {
         const size_t offset = (size_t)(replica->chunk->first - run->start) + i * replica->info.size;
-        assert_true(chunk_is_free(replica->chunk, i) != replica->used[i]);
+        REQUIRE(chunk_is_free(replica->chunk, i) != replica->used[i]);
         for (size_t page = offset / PAGE_BYTES;
              replica->used[i] && page * PAGE_BYTES < offset + replica->info.size; page++)
             free_pages &= ~bit((uint32_t)page);
     }
-    assert_int_equal(ebb_chunk_free_pages(replica->chunk), free_pages);
-    assert_true(ebb_chunk_check(replica->chunk));
+    REQUIRE_EQUAL(ebb_chunk_free_pages(replica->chunk), free_pages);
+    REQUIRE(ebb_chunk_check(replica->chunk));
 }
 
 TEST(bitmaps_hand_out_the_lowest_blocks_and_know_their_free_pages) {
     static struct replica replica;
-    uint64_t random = test_seed();
     for (uint32_t shape = 0; shape < SHAPES; shape++) {
         replica = (struct replica){.chunk = new_chunk(shape), .info = ebb_classes[shape % CLASSES]};
         for (size_t round = 0; round < 24; round++) {
-            take_lowest(&replica, random_below(&random, replica.chunk->blocks + 2U));
+            take_lowest(&replica, random_below(replica.chunk->blocks + 2U));
             compare(&replica);
-            put_some(&replica, &random);
+            put_some(&replica);
             compare(&replica);
         }
         drop_chunk(replica.chunk);
@@ -181,14 +166,13 @@ TEST(a_put_notices_a_repeat_and_stops_at_the_chunks_ends) {
     void *blocks[2];
     void *twice = NULL;
     ebb_chunk_take(chunk, blocks + 2, 2);
-    assert_int_equal(chunk_put(chunk, info, (void *[]){blocks[0], chunk->first - 48}, 2, &twice),
-                     1);
-    assert_null(twice);
-    assert_int_equal(
-        chunk_put(chunk, info, (void *[]){blocks[1], blocks[0], run_end(chunk->run)}, 3, &twice),
+    REQUIRE_EQUAL(chunk_put(chunk, info, (void *[]){blocks[0], chunk->first - 48}, 2, &twice), 1);
+    REQUIRE(!twice);
+    REQUIRE_EQUAL(
+        chunk_put(chunk, info, (void *[]){blocks[1], blocks[0], run_end(&chunk->run)}, 3, &twice),
         2);
-    assert_ptr_equal(twice, blocks[0]);
-    assert_true(chunk->free == chunk->blocks && ebb_chunk_check(chunk));
+    REQUIRE(twice == blocks[0]);
+    REQUIRE(chunk->free == chunk->blocks && ebb_chunk_check(chunk));
     drop_chunk(chunk);
 }
 
@@ -198,13 +182,13 @@ TEST(a_stretch_notices_a_repeat_and_stops_at_the_chunks_ends) {
         struct chunk *const chunk = new_chunk(class_of_size(512));
         void *row[64];
         void *twice = NULL;
-        assert_int_equal(ebb_chunk_take(chunk, row + 64, 64), 32);
+        REQUIRE_EQUAL(ebb_chunk_take(chunk, row + 64, 64), 32);
         for (size_t i = 0; i < COUNT_OF(row); i++)
-            row[i] = downwards ? run_end(chunk->run) - 512 * (i + 1) : chunk->first + 512 * i;
-        assert_int_equal(chunk_put(chunk, info, row + 9, 1, &twice), 1);
-        assert_int_equal(chunk_put(chunk, info, row, COUNT_OF(row), &twice), 32);
-        assert_ptr_equal(twice, row[9]);
-        assert_true(chunk->free == 32 && ebb_chunk_check(chunk));
+            row[i] = downwards ? run_end(&chunk->run) - 512 * (i + 1) : chunk->first + 512 * i;
+        REQUIRE_EQUAL(chunk_put(chunk, info, row + 9, 1, &twice), 1);
+        REQUIRE_EQUAL(chunk_put(chunk, info, row, COUNT_OF(row), &twice), 32);
+        REQUIRE(twice == row[9]);
+        REQUIRE(chunk->free == 32 && ebb_chunk_check(chunk));
         drop_chunk(chunk);
     }
 }
@@ -217,14 +201,14 @@ static struct batch batches[PRODUCERS][BATCHES_EACH];
 
 TEST(a_queue_gives_its_newest_batch_first_and_keeps_count) {
     ebb_queue_init(&queue);
-    assert_true(ebb_queue_is_empty(&queue) && !ebb_queue_pop(&queue));
+    REQUIRE(ebb_queue_is_empty(&queue) && !ebb_queue_pop(&queue));
     for (size_t i = 0; i < 5; i++)
         ebb_queue_push(&queue, &batches[0][i]);
     for (size_t left = 5; left > 0; left--) {
-        assert_true(queue_length(&queue) == left && !ebb_queue_is_empty(&queue));
-        assert_ptr_equal(ebb_queue_pop(&queue), &batches[0][left - 1]);
+        REQUIRE(queue_length(&queue) == left && !ebb_queue_is_empty(&queue));
+        REQUIRE(ebb_queue_pop(&queue) == &batches[0][left - 1]);
     }
-    assert_true(ebb_queue_is_empty(&queue) && queue_length(&queue) == 0);
+    REQUIRE(ebb_queue_is_empty(&queue) && queue_length(&queue) == 0);
 }
 
 /* liburcu's push swaps the head, and then sets the link. */
@@ -234,13 +218,13 @@ TEST(a_pop_does_not_wait_for_a_half_done_push_and_loses_nothing) {
     ebb_queue_push(&queue, &three[0]);
     ebb_queue_push(&queue, &three[1]);
     three[1].node.next = NULL;
-    assert_null(ebb_queue_pop(&queue));
+    REQUIRE(!ebb_queue_pop(&queue));
     ebb_queue_push(&queue, &three[2]);
-    assert_true(!ebb_queue_pop(&queue) && !ebb_queue_is_empty(&queue));
+    REQUIRE(!ebb_queue_pop(&queue) && !ebb_queue_is_empty(&queue));
     three[1].node.next = &three[0].node;
-    assert_ptr_equal(ebb_queue_pop(&queue), &three[1]);
-    assert_ptr_equal(ebb_queue_pop(&queue), &three[0]);
-    assert_ptr_equal(ebb_queue_pop(&queue), &three[2]);
+    REQUIRE(ebb_queue_pop(&queue) == &three[1]);
+    REQUIRE(ebb_queue_pop(&queue) == &three[0]);
+    REQUIRE(ebb_queue_pop(&queue) == &three[2]);
 }
 
 static void *produce(void *row) {
@@ -255,16 +239,16 @@ TEST(batches_from_many_threads_arrive_once_each) {
     pthread_t threads[PRODUCERS];
     ebb_queue_init(&queue);
     for (size_t i = 0; i < PRODUCERS; i++)
-        assert_int_equal(pthread_create(&threads[i], NULL, produce, batches[i]), 0);
+        REQUIRE_EQUAL(pthread_create(&threads[i], NULL, produce, batches[i]), 0);
     for (size_t received = 0; received < (size_t)PRODUCERS * BATCHES_EACH;) {
         struct batch *const batch = ebb_queue_pop(&queue);
         if (batch)
-            assert_int_equal(batch->count--, 1);
+            REQUIRE_EQUAL(batch->count--, 1);
         else
             sched_yield();
         received += batch != NULL;
     }
     for (size_t i = 0; i < PRODUCERS; i++)
         pthread_join(threads[i], NULL);
-    assert_true(ebb_queue_is_empty(&queue));
+    REQUIRE(ebb_queue_is_empty(&queue));
 }

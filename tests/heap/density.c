@@ -1,185 +1,123 @@
-/* The policy for huge pages, driven by made-up findings and gauges. */
+/* The policy for huge pages, shown samples that are filled or sparse. */
 #include "pages/density.h"
+
+#include <string.h>
+
+#include "os/confinement.h"
+#include "os/kernel.h"
 #include "pages/usage.h"
 #include "reclaim/reclaim.h"
 #include "support/actors.h"
-#include "support/runner.h"
+#include "support/checks.h"
+#include "support/machine.h"
 
-#define SIZE (4 * MIB)
-#define BAND band_of(SIZE, false)
-
-/* What malloc may have on huge pages unverified. */
-#define RISK (32 * MIB)
+#define SIZE (256 * KIB)
 
 static void begin(void) {
-    if (!ebb_density_may_look())
-        skip_because("huge pages are used only with pages of 4 KiB");
+    if (ebb_kernel_page_size() != PAGE_BYTES || ebb_is_filtered())
+        skip_because("samples need pages of 4 KiB, and no seccomp filter");
     actors_take_stage();
 }
 
-static void find_in(size_t size, bool is_suspect, enum finding finding) {
-    ebb_density_learn(band_of(size, is_suspect), finding, size, size);
-}
-
-static void find(enum finding finding) {
-    find_in(SIZE, false, finding);
-}
-
 static size_t offer(size_t size, bool is_suspect) {
-    return ebb_density_offer(band_of(size, is_suspect));
+    return ebb_density_offer(&(struct request){.band = band_of(size, is_suspect)});
 }
 
-static bool is_dense(size_t size, bool is_suspect) {
-    return ebb_density_purpose(band_of(size, is_suspect)) == PURPOSE_DENSE;
+static void spend(bool is_suspect) {
+    ebb_density_spend(&(struct request){.band = band_of(SIZE, is_suspect)},
+                      offer(SIZE, is_suspect));
 }
 
-TEST(a_band_spans_a_doubling) {
-    assert_int_equal(band_of(PAGE_BYTES + CACHE_LINE, true), NO_BAND);
-    for (size_t size = 2 * PAGE_BYTES; size <= 64 * MIB; size *= 2) {
-        assert_int_equal(band_of(size + 1, false), band_of(size, false) + 1);
-        assert_int_equal(band_of(size + 1, false), band_of(2 * size, false));
-    }
-    assert_int_equal(band_of(SIZE_MAX, true), BANDS - 1);
+static void show_sample(bool is_suspect, size_t touched) {
+    const struct extent pages = {map_scratch(SIZE), SIZE};
+    memset(pages.start, 1, touched);
+    ebb_density_watch(band_of(SIZE, is_suspect), pages, SIZE);
+    ebb_density_settle(pages);
 }
 
-TEST(malloc_is_dense_on_trust_and_calloc_is_not) {
+TEST(malloc_gets_huge_pages_on_trust_and_calloc_does_not) {
     begin();
     for (size_t size = 2 * PAGE_BYTES; size < 4 * GIB; size *= 2) {
-        assert_true(is_dense(size, false) && !is_dense(size, true));
-        assert_int_equal(offer(size, false), RISK);
-        assert_int_equal(offer(size, true), 0);
+        REQUIRE_BETWEEN(offer(size, false), 1, TRUSTED_BYTES);
+        REQUIRE_EQUAL(offer(size, true), 0);
     }
+    REQUIRE(offer(PAGE_BYTES, true) > GIB);
 }
 
-TEST(all_bands_share_one_risk_and_blocks_of_a_page_need_none) {
+TEST_VARIANTS(credit_runs_out_and_a_filled_sample_renews_it_for_its_own_band, 2) {
     begin();
-    ebb_density_spend(BAND, RISK / 2);
-    assert_int_equal(offer(GIB, false), RISK / 2);
-    ebb_density_spend(band_of(GIB, false), RISK / 2);
-    assert_false(is_dense(64 * KIB, false));
-    assert_true(is_dense(PAGE_BYTES, false) && offer(PAGE_BYTES, false) > GIB);
+    spend(variant);
+    REQUIRE_EQUAL(offer(SIZE, variant), 0);
+    show_sample(variant, SIZE);
+    REQUIRE(offer(SIZE, variant) > 0 && ebb_density_is_filled(band_of(SIZE, variant)));
+    REQUIRE_EQUAL(offer(SIZE / 4, true), 0);
 }
 
-TEST(a_filled_block_clears_its_bands_risk_and_a_sparse_one_does_not) {
+TEST(a_long_record_is_soon_outweighed_either_way) {
     begin();
-    ebb_density_spend(BAND, RISK / 2);
-    find(FOUND_NOTHING);
-    assert_int_equal(offer(GIB, false), RISK / 2);
-    find(FOUND_FILLED);
-    assert_int_equal(offer(GIB, false), RISK);
-    ebb_density_spend(band_of(MIB, false), RISK / 2);
-    find_in(MIB, false, FOUND_SPARSE);
-    find_in(MIB, false, FOUND_FILLED);
-    assert_int_equal(offer(GIB, false), RISK / 2);
-}
-
-TEST(credit_is_earned_and_spent_in_bytes_and_carries_two_bands_up) {
-    begin();
-    find_in(SIZE, true, FOUND_FILLED);
-    assert_int_equal(offer(SIZE / 2, true) | offer(8 * SIZE, true), 0);
-    assert_int_equal(offer(SIZE, false), RISK);
-    assert_int_equal(offer(4 * SIZE, true), 2 * SIZE);
-    ebb_density_spend(band_of(4 * SIZE, true), SIZE);
-    assert_int_equal(offer(SIZE, true), SIZE);
-    ebb_density_spend(band_of(SIZE, true), SIZE);
-    assert_false(is_dense(SIZE, true));
-    assert_int_equal(offer(SIZE, false), RISK);
-}
-
-TEST(the_credit_of_mallocs_largest_blocks_does_not_reach_callocs_smallest) {
-    begin();
-    find_in(GIB, false, FOUND_FILLED);
-    assert_int_equal(offer(2 * PAGE_BYTES, true), 0);
-}
-
-TEST(a_long_record_buys_no_more_than_a_few_blocks) {
-    begin();
-    for (size_t i = 0; i < 1000; i++)
-        find_in(SIZE, true, FOUND_FILLED);
-    assert_in_range(offer(SIZE, true), 2 * SIZE, 4 * SIZE);
-}
-
-static size_t findings_to_lift(size_t size, enum finding finding) {
-    size_t findings = 0;
-    find_in(size, false, FOUND_FILLED);
-    for (size_t i = 0; i < 1000; i++)
-        find_in(size, false, finding);
-    assert_int_equal(offer(size, false), 0);
-    assert_true(is_dense(2 * size, false));
-    for (; findings < 100 && !is_dense(size, false); findings++)
-        find_in(size, false, FOUND_FILLED);
-    return findings;
-}
-
-TEST(a_doubt_lasts_until_some_blocks_in_a_row_are_filled) {
-    begin();
-    assert_int_equal(findings_to_lift(SIZE, FOUND_ZEROS), 1);
-    assert_int_equal(findings_to_lift(SIZE, FOUND_SPARSE), 2);
-    assert_in_range(findings_to_lift(64 * KIB, FOUND_SPARSE), 3, 6);
+    for (size_t i = 0; i < 100; i++)
+        show_sample(false, SIZE);
+    REQUIRE_AT_MOST(offer(SIZE, false), 2 * MAX_CREDIT);
+    for (size_t i = 0; i < 100; i++) {
+        show_sample(false, 2 * PAGE_BYTES);
+        REQUIRE_EQUAL(offer(SIZE, false), 0);
+    }
+    for (size_t i = 0; i < 2 * (size_t)UNTOUCHED_SHARE; i++)
+        show_sample(false, SIZE);
+    REQUIRE(offer(SIZE, false) > 0);
 }
 
 TEST(blocks_that_are_filled_and_sparse_by_turns_stay_in_doubt) {
     begin();
     for (size_t i = 0; i < 100; i++) {
-        find(i % 2 ? FOUND_FILLED : FOUND_SPARSE);
-        assert_false(is_dense(SIZE, false));
+        show_sample(false, i % 2 ? SIZE : 2 * PAGE_BYTES);
+        REQUIRE_EQUAL(offer(SIZE, false), 0);
     }
 }
 
-TEST(calloc_clears_where_blocks_are_filled_or_nothing_can_be_seen) {
+TEST(a_sample_that_the_kernel_will_not_describe_earns_nothing) {
     begin();
-    assert_false(ebb_density_favours_clearing(BAND));
-    find(FOUND_FILLED);
-    assert_true(ebb_density_favours_clearing(BAND));
-    find(FOUND_SPARSE);
-    assert_false(ebb_density_favours_clearing(BAND));
-    find(FOUND_BLIND);
-    assert_true(ebb_density_favours_clearing(BAND));
-    assert_false(is_dense(SIZE, false));
+    machine_refuse(SYSTEM_PROBE);
+    show_sample(true, SIZE);
+    REQUIRE(machine_refusals() > 0 && offer(SIZE, true) == 0);
 }
 
 TEST(a_huge_page_is_opened_for_part_only_while_the_blank_share_is_small) {
     begin();
-    assert_false(ebb_density_allows_blank(0));
-    ebb_gauge_add(GAUGE_RESIDENT, 4 * MIB);
-    assert_true(ebb_density_allows_blank(0));
-    ebb_gauge_add(GAUGE_BLANK, HUGE_BYTES);
-    assert_true(ebb_density_allows_blank(0));
-    ebb_gauge_add(GAUGE_BLANK, MIB);
-    assert_false(ebb_density_allows_blank(0));
-    ebb_gauge_add(GAUGE_RESIDENT, 32 * MIB);
-    assert_true(ebb_density_allows_blank(0));
+    REQUIRE(!ebb_density_allows_blank(0));
+    ebb_gauge_add(GAUGE_RESIDENT, 4 * HUGE_BYTES);
+    REQUIRE(ebb_density_allows_blank(0));
+    ebb_gauge_add(GAUGE_BLANK, 3 * HUGE_BYTES);
+    REQUIRE(!ebb_density_allows_blank(0));
+    ebb_gauge_add(GAUGE_RESIDENT, 4 * HUGE_BYTES * BLANK_SHARE);
+    REQUIRE(ebb_density_allows_blank(0));
 }
 
-TEST(a_child_counts_only_its_own_growth_and_inherits_no_credit) {
+TEST(a_child_counts_only_its_own_growth) {
     begin();
-    find(FOUND_FILLED);
     ebb_gauge_add(GAUGE_RESIDENT, GIB);
     ebb_reclaim_reset_in_child();
-    assert_int_equal(offer(SIZE, false), 0);
-    ebb_gauge_add(GAUGE_RESIDENT, 8 * MIB);
-    assert_false(ebb_density_allows_blank(0));
-    ebb_gauge_add(GAUGE_RESIDENT, 32 * MIB);
-    assert_true(ebb_density_allows_blank(0));
-    assert_int_equal(offer(SIZE, false), 40 * MIB / 16);
+    REQUIRE(offer(SIZE, false) == 0 && !ebb_density_allows_blank(0));
+    ebb_gauge_add(GAUGE_RESIDENT, GIB);
+    REQUIRE(offer(SIZE, false) > 0 && ebb_density_allows_blank(0));
 }
 
 TEST(a_small_container_risks_a_small_share) {
     begin();
     configure("soft_limit=64M");
-    assert_int_equal(offer(SIZE, false), 4 * MIB);
+    REQUIRE_BETWEEN(offer(GIB, false), 1, 64 * MIB / BLANK_SHARE);
 }
 
 TEST(options_and_near_limits_rule_huge_pages_out) {
     static const char *const settings[] = {"huge_pages=off", "sandbox=on", "limit=66M",
                                            "soft_limit=66M"};
     begin();
-    find(FOUND_FILLED);
+    show_sample(false, SIZE);
     for (size_t i = 0; i < COUNT_OF(settings); i++) {
         configure("huge_pages=on,sandbox=off,limit=off,soft_limit=off");
         configure(settings[i]);
         ebb_gauge_add(GAUGE_RESIDENT, 64 * MIB);
-        assert_int_equal(offer(SIZE, false) | offer(PAGE_BYTES, false), 0);
+        REQUIRE_EQUAL(offer(SIZE, false) | offer(PAGE_BYTES, false), 0);
         gauge_subtract(GAUGE_RESIDENT, 64 * MIB);
     }
 }

@@ -1,24 +1,23 @@
 /* The fork handlers. */
 #include <errno.h>
 #include <pthread.h>
-#include <sched.h>
 #include <semaphore.h>
 #include <time.h>
-#include <unistd.h>
 
 #include "../process/ahead.h"
 #include "cache/registry.h"
-#include "cache/walks.h"
 #include "central/shard.h"
 #include "os/kernel.h"
 #include "os/thread.h"
 #include "pages/large.h"
+#include "pages/region.h"
 #include "process/gate.h"
 #include "reclaim/reclaim.h"
+#include "reclaim/reclaimer.h"
 #include "support/actors.h"
 #include "support/blocks.h"
+#include "support/checks.h"
 #include "support/machine.h"
-#include "support/runner.h"
 
 #define SIZE 64
 
@@ -50,7 +49,7 @@ static void *hold_for_a_while(void *context) {
 
 static void use_every_layer(void *unused) {
     (void)unused;
-    assert_false(halfway);
+    REQUIRE(!halfway);
     configure("huge_pages=off");
     blocks_fill(blocks, COUNT_OF(blocks), SIZE);
     blocks_free(blocks, COUNT_OF(blocks));
@@ -61,18 +60,23 @@ TEST(fork_waits_for_the_holder_of_each_lock) {
     actors_take_stage();
     act_as(1);
     ebb_free(ebb_malloc(SIZE));
-    struct cache *const cache = ebb_thread_cache;
+    struct cache *const cache = ebb_own_cache;
     act_as(0);
+    ebb_heap *const heap = ebb_heap_create("held", "dump=off");
     struct guard guards[] = {
         {"options", .lock = ebb_options_lock, .unlock = ebb_options_unlock},
         {"pass", .lock = ebb_passes_lock, .unlock = ebb_passes_unlock},
         {"reclaim", .lock = ebb_reclaim_lock, .unlock = ebb_reclaim_unlock},
         {"room", .lock = ebb_limits_claim_room, .unlock = ebb_limits_yield_room},
-        {"sweep", .plain = &ebb_shards[cache->home]->sweeping, .rank = RANK_SWEEP},
+        {"heaps", .lock = ebb_heaps_lock, .unlock = ebb_heaps_unlock},
+        {"heap", .plain = &heap->lock, .rank = RANK_HEAP},
+        {"named class", .plain = &heap->shard.mixed.lock, .rank = RANK_CLASS},
+        {"own page", .plain = &heap->shard.pages.lock, .rank = RANK_PAGES},
         {"registry", .lock = ebb_registry_lock, .unlock = ebb_registry_unlock},
         {"cache", .plain = &cache->lock, .rank = RANK_CACHE},
-        {"class", .plain = &central_of(cache->home, CLASSES - 1)->lock, .rank = RANK_CLASS},
-        {"spares", .plain = &ebb_shards[cache->home]->spares.lock, .rank = RANK_SHARD},
+        {"class", .plain = lock_of(ebb_shards[cache->home], CLASSES - 1), .rank = RANK_CLASS},
+        {"mixed", .plain = lock_of(ebb_shards[cache->home], MIXED), .rank = RANK_CLASS},
+        {"regions", .lock = ebb_regions_lock, .unlock = ebb_regions_unlock},
         {"large", .lock = ebb_large_lock, .unlock = ebb_large_unlock},
         {"page", .lock = ebb_pages_lock, .unlock = ebb_pages_unlock},
     };
@@ -80,10 +84,10 @@ TEST(fork_waits_for_the_holder_of_each_lock) {
     sem_init(&forked, 0, 0);
     for (struct guard *guard = guards; guard < guards + COUNT_OF(guards); guard++) {
         pthread_t holder;
-        assert_int_equal(pthread_create(&holder, NULL, hold_for_a_while, guard), 0);
+        REQUIRE_EQUAL(pthread_create(&holder, NULL, hold_for_a_while, guard), 0);
         sem_wait(&holding);
         if (status_of_child(use_every_layer, NULL) != 0)
-            fail_msg("after a fork while the %s lock was held", guard->name);
+            FAIL("after a fork while the %s lock was held", guard->name);
         sem_post(&forked);
         pthread_join(holder, NULL);
     }
@@ -99,8 +103,8 @@ static void *cache_blocks_and_wait(void *unused) {
 
 static void inherit(void *unused) {
     (void)unused;
-    assert_int_equal(heap_stats().thread_caches, 1);
-    assert_false(ebb_reclaimer_is_running());
+    REQUIRE_EQUAL(heap_stats().thread_caches, 1);
+    REQUIRE(!ebb_reclaimer_is_running());
     assert_heap_holds(blocks, COUNT_OF(blocks));
     blocks_free(blocks, COUNT_OF(blocks));
     assert_heap_drains();
@@ -110,7 +114,7 @@ static pthread_t start_sleeper(void) {
     pthread_t sleeper;
     sem_init(&holding, 0, 0);
     sem_init(&forked, 0, 0);
-    assert_int_equal(pthread_create(&sleeper, NULL, cache_blocks_and_wait, NULL), 0);
+    REQUIRE_EQUAL(pthread_create(&sleeper, NULL, cache_blocks_and_wait, NULL), 0);
     sem_wait(&holding);
     return sleeper;
 }
@@ -123,8 +127,8 @@ static void end_sleeper(pthread_t sleeper) {
 TEST(a_child_takes_over_the_caches_of_the_threads_that_vanished) {
     actors_take_stage();
     const pthread_t sleeper = start_sleeper();
-    assert_int_equal(status_of_child(inherit, NULL), 0);
-    assert_int_equal(heap_stats().thread_caches, 2);
+    REQUIRE_EQUAL(status_of_child(inherit, NULL), 0);
+    REQUIRE_EQUAL(heap_stats().thread_caches, 2);
     end_sleeper(sleeper);
 }
 
@@ -134,7 +138,7 @@ static size_t handlers_run;
 static void allocate_in_handler(void) {
     if (!handlers_allocate)
         return;
-    assert_true(ebb_holding_all_locks);
+    REQUIRE(ebb_holding_all_locks);
     handlers_run++;
     for (size_t size = 16; size <= 2 * MAX_RUN_BYTES; size *= 4) {
         struct block block = block_new(size);
@@ -179,7 +183,7 @@ static void register_handlers(void) {
 __attribute__((section(EARLIEST), used)) static void (*early)(void) = register_handlers;
 
 static void finish_after_handlers(void *unused) {
-    assert_int_equal(handlers_run, 2);
+    REQUIRE_EQUAL(handlers_run, 2);
     inherit(unused);
 }
 
@@ -189,7 +193,7 @@ TEST(handlers_may_make_a_threads_first_call_while_all_locks_are_held) {
     const pthread_t sleeper = start_sleeper();
     actor_exit();
     handlers_allocate = true;
-    assert_int_equal(status_of_child(finish_after_handlers, NULL), 0);
+    REQUIRE_EQUAL(status_of_child(finish_after_handlers, NULL), 0);
     end_sleeper(sleeper);
     finish_after_handlers(NULL);
 }
@@ -198,7 +202,7 @@ static _Atomic(size_t *) stalls[64];
 
 static void free_stamped(size_t *block) {
     if (block)
-        assert_int_equal(block[block[0] / sizeof *block - 1], (uintptr_t)block);
+        REQUIRE_EQUAL(block[block[0] / sizeof *block - 1], (uintptr_t)block);
     ebb_free(block);
 }
 
@@ -219,7 +223,7 @@ static void *trade_blocks(void *context) {
 
 static void check_in_child(void *unused) {
     (void)unused;
-    assert_true(ebb_check());
+    REQUIRE(ebb_check());
 }
 
 TEST(threads_trade_on_while_a_fork_holds_all_locks) {
@@ -227,12 +231,12 @@ TEST(threads_trade_on_while_a_fork_holds_all_locks) {
     configure("background=off,huge_pages=off");
     trading = true;
     for (size_t i = 0; i < TRADERS; i++)
-        assert_int_equal(pthread_create(&traders[i], NULL, trade_blocks, &trades[i]), 0);
+        REQUIRE_EQUAL(pthread_create(&traders[i], NULL, trade_blocks, &trades[i]), 0);
     for (size_t round = 0; round < 20; round++) {
         await_progress();
         /* So that some caches are closed and emptied when the fork begins. */
         ebb_trim();
-        assert_int_equal(status_of_child(check_in_child, NULL), 0);
+        REQUIRE_EQUAL(status_of_child(check_in_child, NULL), 0);
     }
     trading = false;
     for (size_t i = 0; i < TRADERS; i++)
@@ -250,7 +254,6 @@ static void *free_beside_hole(void *unused) {
     return unused;
 }
 
-/* Were that free to wait for its class's lock, this would hang. */
 static void *die_after_a_first_call_inside_fork(void *mutex) {
     pthread_mutex_lock(mutex);
     ebb_registry_hold_alive(false);
@@ -269,11 +272,12 @@ TEST(a_first_call_inside_fork_leaves_the_programs_robust_mutexes_alone) {
     pthread_mutexattr_init(&robust);
     pthread_mutexattr_setrobust(&robust, PTHREAD_MUTEX_ROBUST);
     pthread_mutex_init(&mutex, &robust);
-    assert_int_equal(pthread_create(&thread, NULL, die_after_a_first_call_inside_fork, &mutex), 0);
+    REQUIRE_EQUAL(pthread_create(&thread, NULL, die_after_a_first_call_inside_fork, &mutex), 0);
     pthread_join(thread, NULL);
-    assert_int_equal(pthread_mutex_trylock(&mutex), EOWNERDEAD);
+    REQUIRE_EQUAL(pthread_mutex_trylock(&mutex), EOWNERDEAD);
 }
 
+/* Were that free to wait for its class's lock, this would hang. */
 TEST(a_block_beside_a_hole_can_be_freed_while_a_fork_holds_all_locks) {
     if (ebb_kernel_page_size() >= UNIT_BYTES)
         skip_because("a short chunk is within one page here");
@@ -282,45 +286,14 @@ TEST(a_block_beside_a_hole_can_be_freed_while_a_fork_holds_all_locks) {
     blocks_fill(blocks, COUNT_OF(blocks), KIB);
     blocks_free(blocks + 1, COUNT_OF(blocks) - 1);
     ebb_trim();
-    assert_int_equal(unit_bin(map_unit(blocks[0].start)), 0);
+    REQUIRE_EQUAL(unit_bin(map_unit(blocks[0].start)), 0);
     sem_init(&holding, 0, 0);
     sem_init(&forked, 0, 0);
-    assert_int_equal(pthread_create(&freer, NULL, free_beside_hole, NULL), 0);
+    REQUIRE_EQUAL(pthread_create(&freer, NULL, free_beside_hole, NULL), 0);
     handler_takes_turns = true;
-    assert_int_equal(status_of_child(check_in_child, NULL), 0);
+    REQUIRE_EQUAL(status_of_child(check_in_child, NULL), 0);
     end_sleeper(freer);
     assert_heap_drains();
-}
-
-static _Atomic size_t swings; /* relaxed, so that it hides no race */
-
-static void *swing_on_fast_paths(void *unused) {
-    static void *held[500];
-    while (trading) {
-        for (size_t i = 0; i < COUNT_OF(held); i++)
-            held[i] = ebb_malloc(SIZE);
-        for (size_t i = 0; i < COUNT_OF(held); i++)
-            ebb_free(held[i]);
-        atomic_fetch_add_explicit(&swings, 1, memory_order_relaxed);
-    }
-    return unused;
-}
-
-/* A fork that has closed the gate waits for the reclaim lock. Meanwhile owners work on in their
- * closed caches, without the lock. */
-TEST(the_check_at_exit_finds_no_misuse_in_a_busy_cache_while_a_fork_begins) {
-    pthread_t owner;
-    actors_take_stage();
-    trading = true;
-    assert_int_equal(pthread_create(&owner, NULL, swing_on_fast_paths, NULL), 0);
-    while (atomic_load_explicit(&swings, memory_order_relaxed) < 200)
-        sched_yield();
-    ebb_gate_close();
-    ebb_reclaim_lock();
-    for (size_t round = 0; round < effort(3000); round++)
-        ebb_caches_look_for_misuse();
-    assert_true(!ebb_lost_its_tag && !ebb_freed_twice);
-    _exit(0);
 }
 
 static void *allocate_and_end(void *unused) {
@@ -336,9 +309,9 @@ TEST(the_reclaimer_steps_aside_and_comes_back_among_busy_threads) {
             configure("background=on,decay=1ms,huge_pages=off");
             nanosleep(&(struct timespec){.tv_nsec = 10000000}, NULL);
         }
-        assert_int_equal(pthread_create(&worker, NULL, allocate_and_end, NULL), 0);
-        assert_true(ebb_threads_step_aside());
-        assert_false(ebb_reclaimer_is_running());
+        REQUIRE_EQUAL(pthread_create(&worker, NULL, allocate_and_end, NULL), 0);
+        REQUIRE(ebb_threads_step_aside());
+        REQUIRE(!ebb_reclaimer_is_running());
         ebb_threads_come_back();
         pthread_join(worker, NULL);
     }

@@ -5,19 +5,19 @@
  * closed flag can overtake its store of the top. Taking or dropping the lock drains the buffer, and
  * so does the reclaimer's membarrier. The reclaimer writes only under the lock, so it needs none.
  *
- * Another thread takes blocks from their chunk and passes them to the owner. So the top of a bin
- * that has been emptied may name the very block that the owner frees.
+ * Another thread takes a block from its chunk at any time, and later passes it to the owner. So a
+ * pop that does not count may name a block that is in use.
  *
- * Checked: no block is handed out twice, dissolved twice or lost. Every free block has its tag for
- * whoever checks it, and no live one is taken for free.
+ * Checked: no block is handed out twice, dissolved twice or lost. A second free finds the tag, and
+ * a first one does not. The owner never writes to a block that the other thread has.
  * These must each break it:
  *   -DNO_BARRIER    the reclaimer leaves out membarrier
  *   -DNO_CONFIRM    the owner takes for granted that its push or pop counted
  *   -DNO_DOOM       the reclaimer empties a cache that has been reopened since it was closed
  *   -DNO_RELEASE    the store of the top may overtake that of the slot
- *   -DTRUST_TOP     free takes a match at the top of the bin for a second free
+ *   -DNO_TAG        a free that finds its bin full writes no tag
  *   -DLATE_TAG      free writes the tag after the top
- *   -DEARLY_UNTAG   malloc removes the tag before it knows that its pop counted
+ *   -DEARLY_UNTAG   malloc wipes the tag before it knows that its pop counted
  */
 #define BLOCKS 3
 #define DEPTH 2
@@ -27,6 +27,7 @@
 #define IN_CHUNK 0
 #define CACHED 1
 #define LIVE 2
+#define ELSEWHERE 3
 byte place[BLOCKS + 1];
 
 /* Memory as other threads see it: the slots, the top, and whether each block is without its tag. */
@@ -46,6 +47,7 @@ byte taken;
 hidden byte i, j, found;
 
 inline retire(which) {
+    assert(pending_at[which] <= TOP || place[pending_at[which] - TOP] != ELSEWHERE);
     memory[pending_at[which]] = pending_value[which];
     for (i : which + 1 .. pending - 1) {
         pending_at[i - 1] = pending_at[i];
@@ -87,7 +89,7 @@ inline owner_lock() {
 }
 
 inline dissolve(dissolved) {
-    assert(dissolved != 0 && place[dissolved] == CACHED && !memory[BARE(dissolved)]);
+    assert(dissolved != 0 && place[dissolved] == CACHED);
     place[dissolved] = IN_CHUNK
 }
 
@@ -146,7 +148,7 @@ inline attend() {
 }
 
 inline hand_out() {
-    assert(block != 0 && place[block] == CACHED && !view[BARE(block)]);
+    assert(block != 0 && place[block] == CACHED);
     place[block] = LIVE
 }
 
@@ -219,11 +221,10 @@ inline release(freed) {
         place[freed] = CACHED;
         block = freed;
         counts = false;
-        i = view[TOP];
-        matches = i > 0 && view[i - 1] == block
+        assert(view[BARE(block)])
     }
     if
-    :: open && view[TOP] < DEPTH && !matches ->
+    :: open && view[TOP] < DEPTH ->
 #ifndef LATE_TAG
         store(BARE(block), false);
 #endif
@@ -234,11 +235,10 @@ inline release(freed) {
 #endif
         attend()
     :: else -> /* ebb_free_unpushed */
-#ifdef TRUST_TOP
-        assert(!matches);
+#ifndef NO_TAG
+        store(BARE(block), false);
 #endif
-        d_step { assert(view[BARE(block)]); matches = false }
-        store(BARE(block), false)
+        skip
     fi;
     if
     :: counts
@@ -246,24 +246,16 @@ inline release(freed) {
     fi
 }
 
-/* The other thread's malloc. The program's own hand-over of the block orders its store. */
-inline pass_to_owner(passed) {
-    d_step {
-        place[passed] == IN_CHUNK;
-        assert(!memory[BARE(passed)]);
-        place[passed] = LIVE;
-        store_locked(BARE(passed), true)
-    }
-}
-
-/* Between calls, with the reclaimer out: each cached block is in the bin, once. */
+/* Between calls, with the reclaimer out: each cached block is in the bin, once, and a second free
+ * of any free block would be noticed. */
 inline audit() {
     d_step {
         !locked;
         for (j : 1 .. BLOCKS) {
             found = 0;
             for (i : 0 .. view[TOP] - 1) { found = found + (!emptied && view[i] == j) }
-            assert(found == (place[j] == CACHED))
+            assert(found == (place[j] == CACHED));
+            assert(place[j] >= LIVE || !view[BARE(j)])
         }
         skip
     }
@@ -271,18 +263,26 @@ inline audit() {
 
 active proctype owner() {
     byte block;
-    bool counts, matches;
+    bool counts;
     do
     ::  if
         :: allocate()
         :: release(1)
         :: release(2)
         :: release(3)
-        :: pass_to_owner(1)
+        :: d_step { place[1] == ELSEWHERE; place[1] = LIVE } /* the program passes it on */
         :: audit()
         :: owner_lock(); d_step { empty_own(); closed = true; locked = false } /* its own trim */
         fi;
         d_step { block = 0; counts = false }
+    od
+}
+
+/* Its malloc wipes the tag. */
+active proctype other_thread() {
+end:
+    do
+    :: d_step { place[1] == IN_CHUNK; place[1] = ELSEWHERE; store_locked(BARE(1), true) }
     od
 }
 
@@ -355,6 +355,7 @@ active proctype reclaimer() {
         :: skip /* none is doomed, or membarrier is refused */
         fi;
         any_doomed = false
+    :: d_step { !locked; closed = true } /* ebb_registry_apply_options */
     :: d_step { !locked && emptied; purge_slots() }
     od
 }

@@ -3,61 +3,59 @@
 #include <pthread.h>
 #include <string.h>
 
+#include "os/confinement.h"
 #include "os/kernel.h"
 #include "os/mapping.h"
 #include "os/system.h"
+#include "pages/growth.h"
 #include "pages/map.h"
 #include "pages/pool.h"
 #include "pages/usage.h"
+#include "support/checks.h"
 #include "support/machine.h"
-#include "support/runner.h"
 
 TEST(mappings_are_aligned_zero_and_leave_no_slack) {
     const size_t size = 3 * ebb_kernel_page_size();
     const size_t at_start = machine_mapped_bytes();
     for (size_t alignment = 1; alignment <= GIB; alignment *= 8) {
         char *const start = ebb_os_map(size, alignment);
-        assert_true(start && (uintptr_t)start % alignment == 0);
-        assert_int_equal(start[0] | start[size - 1], 0);
-        assert_int_equal(machine_mapped_bytes(), at_start + size);
-        assert_true(ebb_os_unmap(start, size));
+        REQUIRE(start && (uintptr_t)start % alignment == 0);
+        REQUIRE_EQUAL(start[0] | start[size - 1], 0);
+        REQUIRE_EQUAL(machine_mapped_bytes(), at_start + size);
+        REQUIRE(ebb_os_unmap(start, size));
     }
 }
 
 TEST(impossible_mappings_fail_and_keep_errno) {
     const size_t page = ebb_kernel_page_size();
     errno = EDOM;
-    assert_null(ebb_os_map(-page, HUGE_BYTES));
-    assert_null(ebb_os_reserve(align_down(PTRDIFF_MAX, page), GIB));
-    assert_int_equal(ebb_kernel_call(-1, 0, 0, 0, 0, 0, 0), -ENOSYS);
-    assert_int_equal(errno, EDOM);
+    REQUIRE(!ebb_os_map(-page, HUGE_BYTES));
+    REQUIRE(!ebb_os_reserve(align_down(PTRDIFF_MAX, page), GIB));
+    REQUIRE_EQUAL(ebb_kernel_call(-1, 0, 0, 0, 0, 0, 0), -ENOSYS);
+    REQUIRE_EQUAL(errno, EDOM);
 }
 
 TEST(a_purge_zeroes_its_pages_and_no_others) {
     const size_t page = ebb_kernel_page_size();
     char *const start = ebb_os_reserve(4 * page, 0);
-    assert_true(ebb_os_commit(start, 3 * page));
+    REQUIRE(ebb_os_commit(start, 3 * page));
     memset(start, 1, 3 * page);
-    assert_int_equal(machine_resident_bytes(start, 3 * page), 3 * page);
-    assert_true(ebb_os_purge(start + page, page));
-    assert_int_equal(machine_resident_bytes(start + page, page), 0);
-    assert_true(start[page - 1] && !start[page] && !start[2 * page - 1] && start[2 * page]);
+    REQUIRE_EQUAL(machine_resident_bytes(start, 3 * page), 3 * page);
+    REQUIRE(ebb_os_purge(start + page, page));
+    REQUIRE_EQUAL(machine_resident_bytes(start + page, page), 0);
+    REQUIRE(start[page - 1] && !start[page] && !start[2 * page - 1] && start[2 * page]);
 }
 
-TEST(untouched_pages_are_counted_by_their_faults) {
-    const size_t page = ebb_kernel_page_size();
-    char *const start = ebb_os_map(8 * page, 0);
-    char *pages[8];
-    for (size_t i = 0; i < COUNT_OF(pages); i++)
-        pages[i] = start + i * page;
-    memset(start, 0, 3 * page);
-    if (EBB_TSAN || EBB_ASAN || !machine_reports_dead_threads())
-        skip_because("a sanitizer or an emulator takes faults of its own");
-    assert_int_equal(ebb_os_count_untouched(pages, 3, 3), 0);
-    assert_int_equal(ebb_os_count_untouched(pages, 8, 2), 2);
-    assert_int_equal(machine_resident_bytes(pages[5], 3 * page), 0);
+TEST(resident_pages_are_counted_without_touching_any) {
+    if (ebb_kernel_page_size() != PAGE_BYTES || ebb_is_filtered())
+        skip_because("the heap does not ask here");
+    char *const start = ebb_os_map(8 * PAGE_BYTES, 0);
+    ebb_os_advise_huge(start, 8 * PAGE_BYTES, false);
+    memset(start, 0, 3 * PAGE_BYTES);
+    REQUIRE_EQUAL(ebb_os_count_resident(start, 8), 3);
+    REQUIRE_EQUAL(machine_resident_bytes(start, 8 * PAGE_BYTES), 3 * PAGE_BYTES);
     machine_refuse(SYSTEM_PROBE);
-    assert_int_equal(ebb_os_count_untouched(pages, 8, 8), SIZE_MAX);
+    REQUIRE_EQUAL(ebb_os_count_resident(start, 8), SIZE_MAX);
 }
 
 TEST(a_mapping_keeps_its_bytes_when_it_grows) {
@@ -66,22 +64,22 @@ TEST(a_mapping_keeps_its_bytes_when_it_grows) {
     start[page - 1] = 7;
     /* The second page is in the way. */
     const char *const moved = ebb_os_remap(start, page, 64 * page);
-    assert_true(moved && moved != start);
-    assert_true(moved[page - 1] == 7 && moved[64 * page - 1] == 0);
+    REQUIRE(moved && moved != start);
+    REQUIRE(moved[page - 1] == 7 && moved[64 * page - 1] == 0);
 }
 
 TEST(questions_that_the_kernel_refuses_get_zero) {
-    assert_true(ebb_os_physical_memory() > 0);
-    assert_int_not_equal(ebb_os_random(), ebb_os_random());
-    assert_true(ebb_os_barrier());
+    REQUIRE(ebb_os_physical_memory() > 0);
+    REQUIRE(ebb_os_random() != ebb_os_random());
+    REQUIRE(ebb_os_barrier());
     machine_refuse(SYSTEM_OTHER);
     struct cpu_set cpus = {{1}};
     ebb_os_allowed_cpus(&cpus);
-    assert_int_equal(cpus.words[0] | ebb_os_thread_count(), 0);
-    assert_int_equal(ebb_os_address_limit(), SIZE_MAX);
-    assert_int_equal(ebb_os_physical_memory() | ebb_os_random(), 0);
+    REQUIRE_EQUAL(cpus.words[0] | ebb_os_thread_count(), 0);
+    REQUIRE_EQUAL(ebb_os_address_limit(), SIZE_MAX);
+    REQUIRE_EQUAL(ebb_os_physical_memory() | ebb_os_random(), 0);
     machine_refuse(SYSTEM_BARRIER);
-    assert_false(ebb_os_barrier());
+    REQUIRE(!ebb_os_barrier());
 }
 
 #define ITEMS 4000
@@ -92,14 +90,14 @@ TEST(questions_that_the_kernel_refuses_get_zero) {
 
 static void take_item(struct pool *pool, size_t **items, size_t index) {
     items[index] = ebb_pool_take(pool, ITEM_WORDS * sizeof(size_t));
-    assert_true(items[index] && (uintptr_t)items[index] % CACHE_LINE == 0);
+    REQUIRE(items[index] && (uintptr_t)items[index] % CACHE_LINE == 0);
     for (size_t word = 0; word < ITEM_WORDS; word++)
         items[index][word] = index;
 }
 
 static void give_item(struct pool *pool, size_t **items, size_t index) {
     for (size_t word = 0; word < ITEM_WORDS; word++)
-        assert_int_equal(items[index][word], index);
+        REQUIRE_EQUAL(items[index][word], index);
     ebb_pool_give(pool, items[index]);
     items[index] = NULL;
 }
@@ -109,23 +107,22 @@ TEST(a_pool_reuses_its_items_and_unmaps_empty_slabs) {
     const size_t mapped = machine_mapped_bytes();
     const size_t metadata = gauge(GAUGE_METADATA);
     struct pool pool = {0};
-    uint64_t random = test_seed();
     for (size_t i = 0; i < ITEMS; i++)
         take_item(&pool, items, i);
     const size_t peak = machine_mapped_bytes();
     for (size_t step = 0; step < 10 * (size_t)ITEMS; step++) {
-        const size_t i = random_below(&random, ITEMS);
+        const size_t i = random_below(ITEMS);
         (items[i] ? give_item : take_item)(&pool, items, i);
-        ebb_pool_shrink(&pool, &(struct sweep){.work = SIZE_MAX});
-        assert_true(machine_mapped_bytes() <= peak + STOCK_BYTES);
+        ebb_pool_shrink(&pool);
+        REQUIRE(machine_mapped_bytes() <= peak + STOCK_BYTES);
     }
     for (size_t i = 0; i < ITEMS; i++)
         if (items[i])
             give_item(&pool, items, i);
-    ebb_pool_shrink(&pool, &(struct sweep){.work = SIZE_MAX});
-    assert_in_range(machine_mapped_bytes(), mapped, mapped + STOCK_BYTES);
-    assert_int_equal(gauge(GAUGE_MAPPED), machine_mapped_bytes());
-    assert_int_equal(gauge(GAUGE_METADATA), metadata);
+    ebb_pool_shrink(&pool);
+    REQUIRE_BETWEEN(machine_mapped_bytes(), mapped, mapped + STOCK_BYTES);
+    REQUIRE_EQUAL(gauge(GAUGE_MAPPED), machine_mapped_bytes());
+    REQUIRE_EQUAL(gauge(GAUGE_METADATA), metadata);
 }
 
 TEST(a_pool_keeps_a_slab_that_cannot_be_unmapped) {
@@ -133,11 +130,11 @@ TEST(a_pool_keeps_a_slab_that_cannot_be_unmapped) {
     void *const item = ebb_pool_take(&pool, CACHE_LINE);
     ebb_pool_give(&pool, item);
     machine_refuse(SYSTEM_UNMAP);
-    ebb_pool_shrink(&pool, &(struct sweep){.work = SIZE_MAX});
+    ebb_pool_shrink(&pool);
     machine_refuse(SYSTEM_MAP);
-    assert_ptr_equal(ebb_pool_take(&pool, CACHE_LINE), item);
+    REQUIRE(ebb_pool_take(&pool, CACHE_LINE) == item);
     for (size_t slabs = 0; ebb_pool_take(&(struct pool){0}, CACHE_LINE); slabs++)
-        assert_true(slabs < STOCK_BYTES / (64 * KIB));
+        REQUIRE(slabs < STOCK_BYTES / (64 * KIB));
 }
 
 /* The map never looks at the addresses that it describes, so these need not exist. */
@@ -156,16 +153,16 @@ static void enter_run(struct run *run) {
 
 TEST(the_map_covers_a_range_across_two_leaves) {
     char *const low = leaf_boundary() - HUGE_BYTES;
-    assert_null(map_unit(low));
-    assert_true(ebb_map_cover(low, 2 * HUGE_BYTES));
-    assert_null(map_unit(leaf_boundary() + GIB));
+    REQUIRE(!map_unit(low));
+    REQUIRE(ebb_map_cover(low, 2 * HUGE_BYTES));
+    REQUIRE(!map_unit(leaf_boundary() + GIB));
     struct run runs[] = {{.start = low}, {.start = leaf_boundary() + PAGE_BYTES, .offset = 64}};
     for (size_t i = 0; i < COUNT_OF(runs); i++)
         enter_run(&runs[i]);
     for (size_t i = 0; i < COUNT_OF(runs); i++) {
-        assert_ptr_equal(map_run(run_block(&runs[i])), &runs[i]);
-        assert_null(map_run(runs[i].start + 16));
-        assert_null(map_unit(runs[i].start + bit(ADDRESS_BITS)));
+        REQUIRE(map_run(run_block(&runs[i])) == &runs[i]);
+        REQUIRE(!map_run(runs[i].start + 16));
+        REQUIRE(!map_unit(runs[i].start + bit(ADDRESS_BITS)));
     }
 }
 
@@ -176,7 +173,7 @@ static struct run far_runs[COVERERS][FAR_RUNS];
 
 static void *cover_far_runs(void *row) {
     for (struct run *run = row; run < (struct run *)row + FAR_RUNS; run++) {
-        assert_true(ebb_map_cover(run->start, HUGE_BYTES));
+        REQUIRE(ebb_map_cover(run->start, HUGE_BYTES));
         enter_run(run);
     }
     return NULL;
@@ -188,50 +185,50 @@ TEST(threads_that_race_for_the_leaves_of_one_bucket_lose_no_entry) {
     for (size_t i = 0; i < COVERERS; i++) {
         for (size_t leaf = 0; leaf < FAR_RUNS; leaf++)
             far_runs[i][leaf].start = leaf_boundary() + leaf * KIB * GIB + i * HUGE_BYTES;
-        assert_int_equal(pthread_create(&threads[i], NULL, cover_far_runs, far_runs[i]), 0);
+        REQUIRE_EQUAL(pthread_create(&threads[i], NULL, cover_far_runs, far_runs[i]), 0);
     }
     for (size_t i = 0; i < COVERERS; i++)
         pthread_join(threads[i], NULL);
     for (size_t i = 0; i < COVERERS; i++)
         for (size_t leaf = 0; leaf < FAR_RUNS; leaf++)
-            assert_ptr_equal(map_run(far_runs[i][leaf].start), &far_runs[i][leaf]);
-    assert_null(map_unit(leaf_boundary() + FAR_RUNS * KIB * GIB));
+            REQUIRE(map_run(far_runs[i][leaf].start) == &far_runs[i][leaf]);
+    REQUIRE(!map_unit(leaf_boundary() + FAR_RUNS * KIB * GIB));
 }
 
 TEST(the_window_grows_to_its_full_size_and_no_entry_moves) {
     struct run runs[5];
     for (size_t i = 0; i < COUNT_OF(runs); i++) {
         runs[i] = (struct run){.start = window_end() - max_size(i * WINDOW_BYTES / 4, HUGE_BYTES)};
-        assert_false(is_in_window(runs[i].start));
-        assert_true(ebb_map_cover(runs[i].start, HUGE_BYTES) && is_in_window(runs[i].start));
+        REQUIRE(!is_in_window(runs[i].start));
+        REQUIRE(ebb_map_cover(runs[i].start, HUGE_BYTES) && is_in_window(runs[i].start));
         enter_run(&runs[i]);
         for (size_t earlier = 0; earlier <= i; earlier++)
-            assert_ptr_equal(map_run(runs[earlier].start), &runs[earlier]);
+            REQUIRE(map_run(runs[earlier].start) == &runs[earlier]);
     }
     const char *const beyond = window_end() - WINDOW_BYTES - HUGE_BYTES;
-    assert_true(ebb_map_cover(beyond, 2 * HUGE_BYTES) && ebb_map_leaf_unit(beyond));
-    assert_false(is_in_window(beyond) || is_in_window(window_end()) || is_in_window(NULL));
+    REQUIRE(ebb_map_cover(beyond, 2 * HUGE_BYTES) && ebb_map_leaf_unit(beyond));
+    REQUIRE(!(is_in_window(beyond) || is_in_window(window_end()) || is_in_window(NULL)));
 }
 
 /* An entry in a leaf would be lost from sight when the window grows after all. */
 TEST(a_range_that_the_window_cannot_grow_to_is_not_covered) {
     const char *const start = window_end() - GIB;
     machine_refuse(SYSTEM_COMMIT);
-    assert_false(ebb_map_cover(start, HUGE_BYTES));
-    assert_null(map_unit(start));
+    REQUIRE(!ebb_map_cover(start, HUGE_BYTES));
+    REQUIRE(!map_unit(start));
 }
 
 static void assert_forgetting_spares_neighbours(char *middle) {
     struct run below = {.start = middle - 130 * MIB - MIN_RUN_BYTES};
     struct run above = {.start = middle + 130 * MIB};
     const size_t purges = machine_calls(SYSTEM_PURGE);
-    assert_true(ebb_map_cover(middle - 132 * MIB, 264 * MIB));
+    REQUIRE(ebb_map_cover(middle - 132 * MIB, 264 * MIB));
     enter_run(&below);
     enter_run(&above);
     ebb_map_forget(middle - 130 * MIB, 260 * MIB);
-    assert_true(machine_calls(SYSTEM_PURGE) > purges);
-    assert_ptr_equal(map_run(below.start), &below);
-    assert_ptr_equal(map_run(above.start), &above);
+    REQUIRE(machine_calls(SYSTEM_PURGE) > purges);
+    REQUIRE(map_run(below.start) == &below);
+    REQUIRE(map_run(above.start) == &above);
 }
 
 TEST(forgetting_a_range_spares_its_neighbours) {
@@ -246,28 +243,28 @@ TEST(a_borrowed_leaf_covers_without_fail_or_is_put_away) {
         leaves[i] = ebb_map_borrow_leaf();
     const size_t mapped = machine_mapped_bytes();
     machine_refuse(SYSTEM_MAP);
-    assert_false(ebb_map_cover(leaf_boundary(), HUGE_BYTES));
+    REQUIRE(!ebb_map_cover(leaf_boundary(), HUGE_BYTES));
     ebb_map_cover_with(leaf_boundary(), leaves[0]);
     const struct unit *const unit = map_unit(leaf_boundary());
     for (size_t i = 1; i < COUNT_OF(leaves); i++)
         ebb_map_cover_with(leaf_boundary(), leaves[i]);
-    assert_true(unit && map_unit(leaf_boundary()) == unit);
-    assert_true(machine_mapped_bytes() < mapped);
+    REQUIRE(unit && map_unit(leaf_boundary()) == unit);
+    REQUIRE(machine_mapped_bytes() < mapped);
 }
 
 TEST(charges_stop_exactly_at_the_limit) {
     configure("limit=8M");
-    assert_false(ebb_usage_charge(SIZE_MAX));
-    assert_true(ebb_usage_charge(8 * MIB - footprint() - 1));
-    assert_false(ebb_usage_charge(2));
-    assert_true(ebb_usage_charge(1));
-    assert_int_equal(footprint(), 8 * MIB);
-    ebb_usage_note_returned(MIB);
-    assert_int_equal(ebb_usage_room(), MIB);
+    REQUIRE(!ebb_growth_charge(SIZE_MAX));
+    REQUIRE(ebb_growth_charge(8 * MIB - footprint() - 1));
+    REQUIRE(!ebb_growth_charge(2));
+    REQUIRE(ebb_growth_charge(1));
+    REQUIRE_EQUAL(footprint(), 8 * MIB);
+    ebb_usage_note_returned(MIB, 0);
+    REQUIRE_EQUAL(ebb_growth_room(), MIB);
 }
 
 TEST(ages_survive_the_wrap_of_the_clock) {
-    ebb_usage.now = 101;
-    assert_int_equal(age_of(UINT32_MAX - 98), 200);
-    assert_int_equal(age_of(109), 0);
+    ebb_clock.now = 101;
+    REQUIRE_EQUAL(age_of(UINT32_MAX - 98), 200);
+    REQUIRE_EQUAL(age_of(109), 0);
 }

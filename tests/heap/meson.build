@@ -1,61 +1,64 @@
-# White-box tests. support/runner.h says how to run one of them.
-heap_test_args = feature_args + strict_args
+# White-box tests, in the form of the cases of tests/faults/harness.
+heap_test_args = feature_args + strict_args + '-Wno-sign-conversion'
 heap_seams = []
 foreach name : ['kernel_call', 'kernel_page_size', 'os_coarse_milliseconds', 'os_microseconds']
   heap_seams += '-Wl,--wrap=ebb_' + name
 endforeach
 heap_headers_dep = declare_dependency(
-  dependencies: [internal_dep.partial_dependency(compile_args: true, includes: true), cmocka_dep],
+  dependencies: internal_dep.partial_dependency(compile_args: true, includes: true),
+  include_directories: include_directories('../faults/harness'),
 )
 
+# tests/faults builds the harness only where the library replaces malloc.
+heap_runner = executable(
+  'runner', '../faults/harness/runner.c', '../faults/harness/protocol.c',
+  c_args: feature_args, dependencies: cmocka_dep,
+)
+heap_harness = static_library(
+  'heap-harness',
+  '../faults/harness/crew.c', '../faults/harness/process.c', '../faults/harness/protocol.c',
+  '../faults/harness/scenario.c',
+  c_args: feature_args, dependencies: heap_headers_dep,
+)
 heap_support = static_library(
   'heap-support',
-  'support/actors.c', 'support/blocks.c', 'support/crowd.c', 'support/machine.c',
-  'support/model.c', 'support/pages.c', 'support/runner.c', 'support/script.c',
+  'support/actors.c', 'support/blocks.c', 'support/checks.c', 'support/crowd.c',
+  'support/machine.c', 'support/model.c', 'support/pages.c', 'support/script.c',
   c_args: heap_test_args, dependencies: heap_headers_dep,
 )
 heap_support_dep = declare_dependency(
-  link_whole: heap_support, link_args: heap_seams, dependencies: [heap_headers_dep, heap_deps],
+  link_with: heap_support, link_args: heap_seams, dependencies: [heap_headers_dep, heap_deps],
+)
+heap_shaken = static_library(
+  'heap-shaken', 'shaker.c', shaken_sources,
+  c_args: lib_args + '-DEBB_SHAKING=1', dependencies: heap_headers_dep,
 )
 
-# Each group is a file of that name.
-heap_programs = {
-  'heap-tests': {
-    'groups': [
-      'base', 'mappings', 'runs', 'regions', 'borrowing', 'large', 'density', 'chunks', 'central',
-      'arrays', 'caches', 'binned', 'tags', 'retention', 'reclaiming', 'slices', 'damage', 'forking',
-      'sequences', 'stress', 'refusals',
-    ],
-    'heavy': ['sequences', 'stress', 'refusals'],
-  },
-  'shaken-tests': {'groups': ['steps', 'shaking'], 'heavy': ['shaking']},
-}
-heap_runners = {}
-foreach name, program : heap_programs
-  sources = ['main.c']
-  foreach group : program['groups']
-    sources += group + '.c'
-  endforeach
-  if name == 'shaken-tests'
-    runner = executable(
-      name, sources, shaken_sources,
-      c_args: lib_args + '-DEBB_SHAKING=1', link_with: heap_objects, dependencies: heap_support_dep,
-    )
-  else
-    runner = executable(
-      name, sources, c_args: heap_test_args, dependencies: [heap_support_dep, internal_dep],
-    )
-  endif
-  heap_runners += {name: runner}
-  foreach group : program['groups']
-    test('heap ' + group, runner, args: group, suite: 'heap', timeout: 300)
-  endforeach
-  foreach group : program['heavy']
+# Each is a file of that name. Those that fail soonest on a broken heap come first.
+heap_groups = [
+  'base', 'mappings', 'space', 'runs', 'regions', 'borrowing', 'large', 'density', 'chunks',
+  'pieces', 'central', 'arrays', 'caches', 'binned', 'side', 'tags', 'steps', 'reclaiming',
+  'slices', 'damage', 'forking', 'sequences', 'drifting', 'stress', 'shaking', 'refusals',
+]
+heap_programs = {}
+foreach group : heap_groups
+  program = executable(
+    group, group + '.c', c_args: heap_test_args,
+    objects: group in ['steps', 'shaking'] ? heap_shaken.extract_all_objects(recursive: false) : [],
+    link_whole: heap_harness, dependencies: [heap_support_dep, internal_dep],
+  )
+  heap_programs += {group: program}
+  test(
+    'heap ' + group, heap_runner, args: ['quick', program.full_path()], depends: program,
+    suite: 'heap', timeout: 600,
+  )
+  if group in ['sequences', 'stress', 'shaking', 'refusals']
     test(
-      'heap @0@ at length'.format(group), runner, args: group, suite: 'heavy', timeout: 900,
+      'heap @0@ at length'.format(group), heap_runner, args: ['quick', program.full_path()],
+      depends: program, suite: 'heavy', timeout: 900,
       env: {'EBB_TEST_SEED': '2', 'EBB_TEST_EFFORT': '5'},
     )
-  endforeach
+  endif
 endforeach
 
 if sanitizers != ['none'] or meson.is_cross_build() or get_option('b_coverage')

@@ -7,11 +7,12 @@
 #include "pages/run.h"
 #include "pages/usage.h"
 #include "reclaim/reclaim.h"
+#include "reclaim/reclaimer.h"
 #include "reclaim/retention.h"
 #include "support/actors.h"
 #include "support/blocks.h"
+#include "support/checks.h"
 #include "support/machine.h"
-#include "support/runner.h"
 
 /* Longer than the default, with which a process without a reclaimer gives back as it frees. */
 #define DECAY 1200
@@ -24,6 +25,8 @@ static void begin(const char *options) {
     actors_take_stage();
     configure("huge_pages=off,decay=1200ms");
     configure(options);
+    /* No run is to be mapped anew as it is freed. */
+    ebb_runs_fix_threshold(SIZE_MAX);
 }
 
 static void wave_of(size_t count, size_t size) {
@@ -40,7 +43,7 @@ static bool tick_for(size_t milliseconds) {
     bool pending = true;
     for (size_t passed = 0; passed < milliseconds; passed += ebb_reclaim_tick_interval()) {
         machine_pass_time(ebb_reclaim_tick_interval());
-        ebb_retention_forget();
+
         pending = ebb_reclaim_tick();
     }
     return pending;
@@ -51,15 +54,14 @@ static void assert_all_kinds_decay(void) {
     wave_of(2000, 500);
     wave_of(8, 100 * KIB);
     wave_of(2, 3 * MIB);
-    wave_of(1, MAX_RUN_BYTES + 1);
     act_as(0);
     const size_t returned = gauge(GAUGE_RETURNED);
-    assert_true(tick_for(DECAY / 2));
-    assert_int_equal(gauge(GAUGE_RETURNED), returned);
+    REQUIRE(tick_for(DECAY / 2));
+    REQUIRE_EQUAL(gauge(GAUGE_RETURNED), returned);
     tick_for(ebb_reclaim_horizon());
-    assert_int_equal(gauge(GAUGE_RESIDENT), 0);
-    assert_false(tick_for(DECAY));
-    assert_true(ebb_check());
+    REQUIRE_EQUAL(gauge(GAUGE_RESIDENT), 0);
+    REQUIRE(!tick_for(DECAY));
+    REQUIRE(ebb_check());
 }
 
 TEST(memory_of_every_kind_is_kept_for_the_delay_and_then_goes) {
@@ -79,18 +81,18 @@ TEST(address_space_and_descriptors_follow_the_memory) {
     wave();
     const size_t metadata = gauge(GAUGE_METADATA);
     tick_for((size_t)DECAY * 4 * MAX_DELAY_FACTOR);
-    assert_int_equal(heap_stats().free_run_bytes, 0);
-    assert_true(gauge(GAUGE_METADATA) < metadata / 2);
+    REQUIRE_EQUAL(heap_stats().free_run_bytes, 0);
+    REQUIRE(gauge(GAUGE_METADATA) < metadata / 2);
 }
 
 TEST(with_decay_off_only_a_trim_gives_memory_back) {
     begin("decay=off");
     wave();
-    assert_false(tick_for(3600 * (size_t)DECAY));
-    assert_int_equal(gauge(GAUGE_RETURNED), 0);
+    REQUIRE(!tick_for(3600 * (size_t)DECAY));
+    REQUIRE_EQUAL(gauge(GAUGE_RETURNED), 0);
     const size_t resident = gauge(GAUGE_RESIDENT);
-    assert_int_equal(ebb_trim(), resident);
-    assert_int_equal(ebb_trim(), 0);
+    REQUIRE_EQUAL(ebb_trim(), resident);
+    REQUIRE_EQUAL(ebb_trim(), 0);
 }
 
 static void assert_waves_are_learnt(size_t count, size_t size) {
@@ -101,12 +103,12 @@ static void assert_waves_are_learnt(size_t count, size_t size) {
         returned = i < 3 ? gauge(GAUGE_RETURNED) : returned;
         tick_for(2 * (size_t)DECAY);
     }
-    assert_true(returned > 0);
-    assert_true(gauge(GAUGE_RETURNED) - returned < count * size / 4);
-    assert_in_range(ebb_usage.delay, 2 * DECAY, MAX_DELAY_FACTOR * DECAY);
+    REQUIRE(returned > 0);
+    REQUIRE(gauge(GAUGE_RETURNED) - returned < count * size / 4);
+    REQUIRE_BETWEEN(ebb_retention_min_age(false), 2 * DECAY, MAX_DELAY_FACTOR * DECAY);
     tick_for(600 * (size_t)DECAY);
-    assert_int_equal(ebb_usage.delay, DECAY);
-    assert_int_equal(gauge(GAUGE_RESIDENT), 0);
+    REQUIRE_EQUAL(ebb_retention_min_age(false), DECAY);
+    REQUIRE_EQUAL(gauge(GAUGE_RESIDENT), 0);
 }
 
 TEST(waves_of_runs_lengthen_the_delay_and_calm_restores_it) {
@@ -121,20 +123,16 @@ TEST(small_waves_lengthen_the_delay) {
     assert_waves_are_learnt(512, 6 * KIB);
 }
 
-TEST(waves_of_a_large_block_lengthen_the_delay) {
-    assert_waves_are_learnt(1, MAX_RUN_BYTES + 1);
-}
-
 TEST(waves_far_apart_leave_the_delay_alone) {
     begin("");
     for (size_t i = 0; i < 4; i++) {
         wave();
         tick_for((size_t)DECAY * 2 * MAX_DELAY_FACTOR);
-        assert_int_equal(gauge(GAUGE_RESIDENT), 0);
+        REQUIRE_EQUAL(gauge(GAUGE_RESIDENT), 0);
     }
     wave();
     tick_for(1);
-    assert_int_equal(ebb_usage.delay, DECAY);
+    REQUIRE_EQUAL(ebb_retention_min_age(false), DECAY);
 }
 
 TEST(a_thread_that_stays_on_the_fast_path_still_gives_back_what_it_freed) {
@@ -145,21 +143,21 @@ TEST(a_thread_that_stays_on_the_fast_path_still_gives_back_what_it_freed) {
         machine_pass_time(10);
         wave_of(1, 64);
     }
-    assert_true(gauge(GAUGE_RESIDENT) < MIB);
-    assert_int_equal(cache_attention(ebb_thread_cache) & ATTENTION_WATCHING, 0);
+    REQUIRE(gauge(GAUGE_RESIDENT) < MIB);
+    REQUIRE_EQUAL(cache_attention(ebb_own_cache) & ATTENTION_WATCHING, 0);
 }
 
 TEST(a_lone_process_gives_back_runs_as_it_frees_and_keeps_what_it_fetches_again) {
     begin("decay=1s");
     wave_of(8, 4 * MIB);
-    assert_true(gauge(GAUGE_RESIDENT) <= FLOOR_BYTES);
+    REQUIRE(gauge(GAUGE_RESIDENT) <= FLOOR_BYTES);
     wave_of(8, 4 * MIB);
     const size_t returned = gauge(GAUGE_RETURNED);
     wave_of(8, 4 * MIB);
-    assert_int_equal(gauge(GAUGE_RETURNED), returned);
+    REQUIRE_EQUAL(gauge(GAUGE_RETURNED), returned);
     ebb_trim();
     wave_of(8, 4 * MIB);
-    assert_true(gauge(GAUGE_RESIDENT) <= FLOOR_BYTES);
+    REQUIRE(gauge(GAUGE_RESIDENT) <= FLOOR_BYTES);
 }
 
 TEST(the_ticks_of_a_lone_process_leave_what_it_has_fetched_again) {
@@ -169,9 +167,51 @@ TEST(the_ticks_of_a_lone_process_leave_what_it_has_fetched_again) {
     wave_of(24, 4 * MIB);
     for (size_t tick = 0; tick < 100; tick++) {
         machine_pass_time(DECAY);
-        ebb_reclaim_tick();
+        ebb_clock_advance();
+        ebb_reclaim_slice();
     }
-    assert_in_range(gauge(GAUGE_RESIDENT), 30 * MIB, 34 * MIB);
+    REQUIRE_BETWEEN(gauge(GAUGE_RESIDENT), 30 * MIB, 34 * MIB);
+}
+
+/* What is free and resident after so many waves, far apart. */
+static size_t kept_after(size_t waves, size_t bytes) {
+    for (size_t i = 0; i < waves; i++) {
+        machine_pass_time(60000);
+        wave_of(bytes / MIB, MIB);
+    }
+    return gauge(GAUGE_RESIDENT);
+}
+
+TEST(a_lone_process_keeps_no_more_than_it_has_needed_twice_and_a_bounded_amount) {
+    begin("decay=1s");
+    kept_after(4, 4 * MIB);
+    REQUIRE_AT_MOST(kept_after(1, MAX_NEED), MAX_NEED / 4);
+    REQUIRE_AT_MOST(kept_after(3, 2 * MAX_NEED), MAX_NEED + MAX_NEED / 8);
+}
+
+TEST(a_child_of_fork_with_little_to_do_keeps_little) {
+    begin("decay=1s");
+    ebb_reclaim_reset_in_child();
+    REQUIRE_AT_MOST(kept_after(6, 8 * CHILD_NEED), 2 * CHILD_NEED);
+}
+
+TEST(with_no_delay_nothing_is_kept_but_what_the_program_asks_for) {
+    begin("decay=0");
+    REQUIRE_AT_MOST(kept_after(4, 32 * MIB), FLOOR_BYTES);
+    ebb_retention_wish(WISH_THRESHOLD, 6 * MIB);
+    ebb_retention_wish(WISH_PAD, 2 * MIB);
+    REQUIRE_BETWEEN(kept_after(1, 32 * MIB), 8 * MIB - HUGE_BYTES, 8 * MIB + HUGE_BYTES);
+}
+
+TEST(above_the_soft_limit_a_loop_keeps_a_small_working_set) {
+    begin("decay=1s,soft_limit=128M,sandbox=on");
+    const struct block large = block_new(200 * MIB);
+    kept_after(3, 4 * MIB);
+    const size_t returned = gauge(GAUGE_RETURNED);
+    kept_after(3, 4 * MIB);
+    REQUIRE_EQUAL(gauge(GAUGE_RETURNED), returned);
+    REQUIRE_AT_MOST(kept_after(3, 64 * MIB),
+                    large.size + 128 * MIB / OVERFULL_SHARE + 2 * HUGE_BYTES);
 }
 
 TEST(holes_in_chunks_wait_for_a_tick) {
@@ -181,27 +221,26 @@ TEST(holes_in_chunks_wait_for_a_tick) {
     for (size_t i = 0; i < COUNT_OF(blocks); i++)
         if (blocks[i].start != map_chunk(blocks[i].start)->first)
             block_free(&blocks[i]);
-    assert_true(gauge(GAUGE_RESIDENT) >= resident - FLOOR_BYTES);
+    REQUIRE(gauge(GAUGE_RESIDENT) >= resident - FLOOR_BYTES);
     tick_for(ebb_reclaim_horizon());
-    assert_true(gauge(GAUGE_RESIDENT) <= resident / 4 || ebb_kernel_page_size() > PAGE_BYTES);
+    REQUIRE(gauge(GAUGE_RESIDENT) <= resident / 4 || ebb_kernel_page_size() > PAGE_BYTES);
     assert_heap_holds(blocks, COUNT_OF(blocks));
 }
 
 TEST(a_steady_load_never_drains_and_a_falling_one_does_until_it_rises) {
-    uint64_t random = test_seed();
     begin("decay=1s");
     blocks_fill(blocks, COUNT_OF(blocks), KIB);
     for (size_t step = 0; step < effort(50000); step++) {
-        struct block *const block = &blocks[random_below(&random, COUNT_OF(blocks))];
+        struct block *const block = &blocks[random_below(COUNT_OF(blocks))];
         block_free(block);
-        *block = block_new(1 + random_below(&random, 2 * KIB));
-        assert_false(ebb_thread_cache->is_draining);
+        *block = block_new(1 + random_below(2 * KIB));
+        REQUIRE(!ebb_own_cache->owner.is_draining);
     }
     blocks_free(blocks, COUNT_OF(blocks));
-    assert_true(ebb_thread_cache->is_draining);
-    assert_true(gauge(GAUGE_RESIDENT) <= MIB);
-    blocks_fill(blocks, 256, KIB);
-    assert_false(ebb_thread_cache->is_draining);
+    REQUIRE(ebb_own_cache->owner.is_draining);
+    REQUIRE(gauge(GAUGE_RESIDENT) <= MIB);
+    blocks_fill(blocks, COUNT_OF(blocks), KIB);
+    REQUIRE(!ebb_own_cache->owner.is_draining);
 }
 
 TEST(what_one_shard_has_freed_serves_another_before_the_heap_grows) {
@@ -211,25 +250,26 @@ TEST(what_one_shard_has_freed_serves_another_before_the_heap_grows) {
         act_as(actor);
         wave_of(64, 256 * KIB);
     }
-    assert_true(gauge(GAUGE_RESIDENT) < 2 * 64 * 256 * KIB);
+    REQUIRE(gauge(GAUGE_RESIDENT) < 2 * 64 * 256 * KIB);
 }
 
 TEST(free_pages_of_the_wrong_shape_go_back_when_the_heap_grows) {
     begin("decay=off");
     wave();
     const struct block large = block_new(WAVE_BYTES);
-    assert_true(gauge(GAUGE_RESIDENT) < WAVE_BYTES / 4 * 7);
+    REQUIRE(gauge(GAUGE_RESIDENT) < WAVE_BYTES / 4 * 7);
     assert_heap_holds(&large, 1);
 }
 
 TEST(above_the_soft_limit_free_memory_goes_at_once) {
     begin("decay=off,soft_limit=8M");
     /* Or the heap would find out that most of these blocks is untouched. */
-    machine_refuse(SYSTEM_PROBE);
+    configure("sandbox=on");
     blocks_fill(blocks, 32, MIB);
     for (size_t live = 31; live > 8; live--) {
         block_free(&blocks[live]);
-        assert_int_equal(gauge(GAUGE_RESIDENT), live * ebb_spares_round(MIB));
+        REQUIRE_AT_MOST(gauge(GAUGE_RESIDENT),
+                        live * map_run(blocks[0].start)->size + 2 * HUGE_BYTES);
     }
 }
 
@@ -240,30 +280,29 @@ TEST(the_limit_holds_for_every_size_and_the_heap_recovers) {
         size_t count = 0;
         act_as(actor++);
         for (; block_allocate(&blocks[count], CALL_MALLOC, size, 1); count++)
-            assert_true(footprint() <= 17 * MIB);
-        assert_true(count * size >= 12 * MIB);
-        assert_int_equal(heap_stats().limit_hits, actor);
+            REQUIRE(footprint() <= 17 * MIB);
+        REQUIRE(count * size >= 12 * MIB);
+        REQUIRE_EQUAL(heap_stats().limit_hits, actor);
         blocks_free(blocks, count);
     }
     assert_heap_drains();
 }
 
 TEST(defragmenting_ends_and_leaves_dense_chunks) {
-    uint64_t random = test_seed();
     begin("");
     blocks_fill(blocks, COUNT_OF(blocks), 500);
     for (size_t i = 0; i < COUNT_OF(blocks); i++)
-        if (random_below(&random, 10) > 0)
+        if (random_below(10) > 0)
             block_free(&blocks[i]);
     for (size_t pass = 0, moved = 1; moved > 0; pass++) {
-        assert_true(pass < 50);
+        REQUIRE(pass < 50);
         moved = 0;
         for (size_t i = 0; i < COUNT_OF(blocks); i++)
             moved += block_defrag(&blocks[i]);
     }
     ebb_trim();
     assert_heap_holds(blocks, COUNT_OF(blocks));
-    assert_true(gauge(GAUGE_RESIDENT) <= heap_stats().live_bytes / 4 * 5 + 128 * KIB);
+    REQUIRE(gauge(GAUGE_RESIDENT) <= heap_stats().live_bytes / 4 * 5 + 128 * KIB);
 }
 
 static void nap(void) {

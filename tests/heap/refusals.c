@@ -5,10 +5,10 @@
 #include "pages/run.h"
 #include "reclaim/reclaim.h"
 #include "support/actors.h"
+#include "support/checks.h"
 #include "support/crowd.h"
 #include "support/machine.h"
 #include "support/model.h"
-#include "support/runner.h"
 #include "support/script.h"
 
 /* The exit status of a child whose workload ended before the call that was to fail. */
@@ -66,9 +66,20 @@ static void leave_gap(void) {
     model_free(BIG);
 }
 
+static void use_named_heaps(void) {
+    for (size_t place = 0; place < 2; place++) {
+        model_create_heap(place, place ? "dump=off" : NULL);
+        for (size_t slot = place; slot < SMALL_SLOTS; slot += 4)
+            model_allocate_in(slot, place, CALL_CALLOC, 200, 1);
+        model_allocate_in(MEDIUM, place, CALL_MALLOC, 200 * KIB, 1);
+    }
+    model_reset_heap(0, false);
+}
+
 static void run_mixed_workload(void) {
     use_chunks();
     use_runs();
+    use_named_heaps();
     use_large_blocks();
     leave_gap();
     model_audit();
@@ -108,13 +119,13 @@ static void refuse_one_call(void *turn) {
 /* Slow builds take a sample of the turns, and the seed chooses which. */
 static void refuse_each_call(size_t usual_stride) {
     const size_t stride = max_size(usual_stride * 100 / effort(100), 1);
-    size_t turn = test_seed() % stride;
+    size_t turn = chosen_seed() % stride;
     int status = 0;
     while ((status = status_of_child(refuse_one_call, &turn)) == 0)
         turn += stride;
     if (!WIFEXITED(status) || WEXITSTATUS(status) != NO_SUCH_CALL)
-        fail_msg("when system call %zu of the workload was refused", turn);
-    assert_true(turn > SYSTEM_CALL_KINDS);
+        FAIL("when system call %zu of the workload was refused", turn);
+    REQUIRE(turn > SYSTEM_CALL_KINDS);
 }
 
 TEST(each_system_call_may_fail_in_turn) {
@@ -141,8 +152,7 @@ static void refuse_one_kind(void *context) {
     actors_take_stage();
     run_mixed_workload();
     /* These two are asked for once, or only with huge pages, which this machine may lack. */
-    assert_true(machine_refusals() > 0 || outage->kind == SYSTEM_OTHER ||
-                outage->kind == SYSTEM_PROBE);
+    REQUIRE(machine_refusals() > 0 || outage->kind == SYSTEM_OTHER || outage->kind == SYSTEM_PROBE);
     assert_recovery();
 }
 
@@ -150,40 +160,33 @@ TEST(all_calls_of_one_kind_may_fail_for_good) {
     for (size_t i = 0; i < 2 * (size_t)SYSTEM_CALL_KINDS; i++) {
         struct outage outage = {(enum system_call)(i / 2), i % 2};
         if (status_of_child(refuse_one_kind, &outage) != 0)
-            fail_msg("when calls of kind %zu were refused, %s", i / 2, i % 2 ? "always" : "later");
+            FAIL("when calls of kind %zu were refused, %s", i / 2, i % 2 ? "always" : "later");
     }
 }
 
-static uint64_t luck;
-
+/* A mapping that can be neither unmapped nor purged stays resident for good. */
 static bool is_unlucky(enum system_call kind) {
-    (void)kind;
-    return random_below(&luck, 3) == 0;
+    static bool was_not_unmapped;
+    const bool refuses = !was_not_unmapped && random_below(3) == 0;
+    was_not_unmapped = refuses && kind == SYSTEM_UNMAP;
+    return refuses;
 }
 
-static void refuse_at_random(uint64_t variant) {
-    luck = test_seed() + variant;
+TEST_VARIANTS(a_third_of_all_calls_may_fail_during_random_calls, PAGE_SIZES) {
+    machine_choose_pages(variant);
     machine.refuses = is_unlucky;
     actors_take_stage();
-    script_run_random(next_random(&luck), effort(30000), true);
-    assert_true(machine_refusals() > 0);
+    script_play_random(
+        random_word(),
+        (struct script){.length = effort(20000), .changes_options = true, .uses_heaps = true});
+    script_end();
+    REQUIRE(machine_refusals() > 0);
     assert_recovery();
 }
 
-TEST(a_third_of_all_calls_may_fail_during_random_calls) {
-    refuse_at_random(0);
-}
-
-TEST(a_third_of_all_calls_may_fail_on_pages_of_16_kib) {
-    machine.page_size = 16 * KIB;
-    refuse_at_random(1);
-}
-
 static bool is_giving_back(enum system_call kind) {
-    static _Thread_local uint64_t random;
-    random += test_seed();
     return (kind == SYSTEM_UNMAP || kind == SYSTEM_PURGE || kind == SYSTEM_BARRIER) &&
-           random_below(&random, 2) == 0 && !crowd_is_done();
+           random_below(2) == 0 && !crowd_is_done();
 }
 
 TEST(giving_back_may_fail_under_busy_threads) {
@@ -192,7 +195,8 @@ TEST(giving_back_may_fail_under_busy_threads) {
     crowd_run((struct crowd){.workers = 3,
                              .steps = effort(30000),
                              .lives = 4,
+                             .uses_heaps = true,
                              .largest = MIB,
                              .meddlers = {meddle_by_trimming, meddle_by_ticking}});
-    assert_true(machine_refusals() > 0);
+    REQUIRE(machine_refusals() > 0);
 }

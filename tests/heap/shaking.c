@@ -5,33 +5,21 @@
 
 #include "shaker.h"
 #include "support/actors.h"
+#include "support/checks.h"
 #include "support/crowd.h"
-#include "support/runner.h"
-
-void (*at_shake)(void);
-
-void ebb_shake(void) {
-    if (at_shake)
-        at_shake();
-}
 
 static size_t rarity;
 static _Atomic size_t pauses; /* relaxed, so that it orders no threads */
 
 static void pause_now_and_then(void) {
-    static _Atomic uint64_t threads;
-    static _Thread_local uint64_t random;
-    if (random == 0)
-        random =
-            test_seed() << 32 | (atomic_fetch_add_explicit(&threads, 1, memory_order_relaxed) + 1);
-    if (random_below(&random, rarity) != 0)
+    if (random_below(rarity) != 0)
         return;
     atomic_fetch_add_explicit(&pauses, 1, memory_order_relaxed);
     /* On a busy machine a yield gives away a whole time slice, so most pauses are short sleeps. */
-    if (random_below(&random, 16) == 0)
+    if (random_below(16) == 0)
         sched_yield();
     else
-        nanosleep(&(struct timespec){.tv_nsec = (long)random_below(&random, 100000)}, NULL);
+        nanosleep(&(struct timespec){.tv_nsec = (long)random_below(100000)}, NULL);
 }
 
 static struct ebb_stats shake_crowd(const char *options, size_t one_in, struct crowd crowd) {
@@ -40,7 +28,7 @@ static struct ebb_stats shake_crowd(const char *options, size_t one_in, struct c
     configure(options);
     crowd.largest = 256 * KIB;
     const struct ebb_stats stats = crowd_run(crowd);
-    assert_true(pauses > 0);
+    REQUIRE(pauses > 0);
     return stats;
 }
 
@@ -48,7 +36,7 @@ TEST(return_queues_survive_pauses) {
     use_shards(4);
     const struct ebb_stats stats =
         shake_crowd("", 200, (struct crowd){.workers = 12, .steps = effort(30000)});
-    assert_true(stats.cross_thread_batches > 0);
+    REQUIRE(stats.cross_thread_batches > 0);
 }
 
 TEST(the_hand_over_survives_pauses) {
@@ -64,7 +52,7 @@ TEST(thread_exit_survives_pauses) {
                                                               .steps = effort(8000),
                                                               .lives = effort(20),
                                                               .meddlers = {meddle_by_trimming}});
-    assert_int_equal(stats.thread_caches, 1);
+    REQUIRE_EQUAL(stats.thread_caches, 1);
 }
 
 TEST(fork_survives_pauses) {
@@ -72,4 +60,12 @@ TEST(fork_survives_pauses) {
                 (struct crowd){.workers = 6,
                                .steps = effort(8000),
                                .meddlers = {meddle_by_forking, meddle_by_ticking}});
+}
+
+TEST(named_heaps_survive_pauses) {
+    shake_crowd("decay=0,background=off,huge_pages=off", 50,
+                (struct crowd){.workers = 6,
+                               .steps = effort(8000),
+                               .uses_heaps = true,
+                               .meddlers = {meddle_by_trimming, meddle_by_forking}});
 }

@@ -6,8 +6,8 @@
 #include "shaker.h"
 #include "support/actors.h"
 #include "support/blocks.h"
+#include "support/checks.h"
 #include "support/machine.h"
-#include "support/runner.h"
 
 enum { OWNER, RECLAIMER, STRANGER };
 enum operation { POP, PUSH, PUSH_OUTGOING };
@@ -29,9 +29,8 @@ static void make_pass(enum pass pass) {
         ebb_trim();
     } else if (pass != PASS_NONE) {
         ebb_reclaim_lock();
-        ebb_caches_hand_over(pass == PASS_IDLE ? HANDOVER_IDLE : HANDOVER_FLUSH,
-                             &(struct cache *){ebb_registry_first()},
-                             &(struct sweep){.work = SIZE_MAX});
+        ebb_caches_hand_over(pass == PASS_IDLE ? HANDOVER_IDLE : HANDOVER_FLUSH, false,
+                             &(struct sweep){0});
         ebb_reclaim_unlock();
     }
 }
@@ -54,7 +53,7 @@ static void stop_owner_at_each_step(size_t digits) {
 
 static size_t live_in_class(void) {
     struct ebb_class_stats stats;
-    assert_true(ebb_stats_class(class_of_size(SIZE), &stats, sizeof stats));
+    REQUIRE(ebb_stats_class(class_of_size(SIZE), &stats, sizeof stats));
     return stats.live_blocks;
 }
 
@@ -64,11 +63,11 @@ static struct block prepare(enum operation operation) {
     act_as(operation == PUSH_OUTGOING ? STRANGER : OWNER);
     blocks_fill(blocks, 2, SIZE);
     act_as(OWNER);
-    ebb_cache_flush_class(ebb_thread_cache, class_of_size(SIZE));
+    ebb_cache_flush_class(ebb_own_cache, class_of_size(SIZE));
     block_free(&blocks[0]);
     const struct bin *const bin =
-        bin_of_class(ebb_thread_cache, class_of_size(SIZE)) + (operation == PUSH_OUTGOING);
-    assert_true(bin_count(bin) == 1 && bin_top(bin) != bin->ceiling);
+        bin_of_class(ebb_own_cache, class_of_size(SIZE)) + (operation == PUSH_OUTGOING);
+    REQUIRE(bin_count(bin) == 1 && bin_top(bin) != bin->ceiling);
     return blocks[1];
 }
 
@@ -81,9 +80,9 @@ static void run_schedule(enum operation operation, size_t digits) {
         block_free(&live[0]);
     at_shake = NULL;
     /* Only a closed cache is confirmed. */
-    assert_int_equal(stops_made, digits % (SCHEDULES / PASS_KINDS) ? STOPS : STOPS - 1);
+    REQUIRE_EQUAL(stops_made, digits % (SCHEDULES / PASS_KINDS) ? STOPS : STOPS - 1);
     if (live_in_class() != (operation == POP ? 2 : 0))
-        fail_msg("schedule %zu leaves %zu live blocks", digits, live_in_class());
+        FAIL("schedule %zu leaves %zu live blocks", digits, live_in_class());
     blocks_fill(live + 2, LIVE - 2, SIZE);
     assert_heap_holds(live, LIVE);
     blocks_free(live, LIVE);
@@ -134,7 +133,7 @@ TEST(a_realloc_moves_a_block_once_wherever_the_owner_stops) {
     for (size_t digits = 0; digits < SCHEDULES; digits++) {
         struct block live[LIVE] = {prepare(POP), block_new(SIZE / 4)};
         stop_owner_at_each_step(digits);
-        assert_true(block_resize(&live[1], SIZE));
+        REQUIRE(block_resize(&live[1], SIZE));
         at_shake = NULL;
         blocks_fill(live + 2, LIVE - 2, SIZE);
         assert_heap_holds(live, LIVE);
@@ -161,13 +160,13 @@ static void let_owner_in_after_barrier(void) {
 static void assert_reopened_cache_is_spared(void (*stop_reclaimer)(void)) {
     actors_take_stage();
     struct block kept = prepare(POP);
-    const struct cache *const cache = ebb_thread_cache;
+    const struct cache *const cache = ebb_own_cache;
     act_as(RECLAIMER);
     barriers_before = machine_calls(SYSTEM_BARRIER);
     at_shake = stop_reclaimer;
     ebb_trim();
-    assert_non_null(taken_meanwhile.start);
-    assert_false(cache->emptied || (cache_attention(cache) & ATTENTION_CLOSED));
+    REQUIRE(taken_meanwhile.start);
+    REQUIRE(!(cache->emptied || (cache_attention(cache) & ATTENTION_CLOSED)));
     assert_heap_holds((struct block[]){kept, taken_meanwhile}, 2);
 }
 

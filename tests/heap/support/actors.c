@@ -4,10 +4,14 @@
 
 #include "cache/registry.h"
 #include "central/shard.h"
+#include "checks.h"
 #include "machine.h"
-#include "runner.h"
 
-static struct cache *caches[ACTORS];
+static struct {
+    struct cache *cache;
+    ebb_heap *entered;
+    bool is_busy;
+} actors[ACTORS];
 static size_t acting;
 
 void actors_take_stage(void) {
@@ -21,26 +25,33 @@ void use_shards(uint32_t count) {
     configure(option);
     for (uint32_t shard = shard_count(); shard < count; shard++) {
         ebb_shard_prepare(shard);
-        assert_true(ebb_shards_open(shard));
+        REQUIRE(ebb_shards_open(shard));
     }
 }
 
 void crowd_shard(uint32_t shard) {
-    for (size_t i = 0; i < 100; i++)
+    for (size_t i = 0; i < 2 * (size_t)COLLISIONS; i++)
         ebb_note_collision(&ebb_shards[shard]->contention);
 }
 
 size_t act_as(size_t actor) {
     const size_t before = acting;
-    caches[before] = ebb_thread_cache;
-    ebb_thread_cache = caches[actor] ? caches[actor] : &ebb_no_cache;
+    actors[before].cache = ebb_own_cache;
+    actors[before].entered = ebb_entered;
+    actors[before].is_busy = ebb_is_busy;
+    ebb_own_cache = actors[actor].cache;
+    ebb_entered = actors[actor].entered;
+    set_busy(actors[actor].is_busy, actors[actor].is_busy ? NO_CACHE : cache_for_fast_paths());
     acting = actor;
     return before;
 }
 
 void actor_exit(void) {
-    if (ebb_thread_cache != &ebb_no_cache)
+    set_busy(true, NO_CACHE);
+    if (ebb_own_cache)
         ebb_registry_leave();
+    ebb_entered = NULL;
+    set_busy(false, NO_CACHE);
 }
 
 void actors_exit_all(void) {

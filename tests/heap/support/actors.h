@@ -1,5 +1,5 @@
-/* Logical threads: one real thread plays several, by swapping its pointer to its cache. That makes
- * traffic between threads repeatable. The real thread starts as actor 0. */
+/* Logical threads: one real thread plays several, by swapping its cache and its entered heap. That
+ * makes traffic between threads repeatable. The real thread starts as actor 0. */
 #ifndef TESTS_HEAP_ACTORS_H
 #define TESTS_HEAP_ACTORS_H
 

@@ -7,12 +7,15 @@
 #ifndef TESTS_HEAP_BLOCKS_H
 #define TESTS_HEAP_BLOCKS_H
 
+#include <ebbmalloc.h>
+
 #include "base/build.h"
 
 struct block {
     char *start; /* NULL if there is none */
     size_t size; /* usable */
     uint64_t key;
+    ebb_heap *heap;
 };
 
 enum call {
@@ -32,6 +35,10 @@ enum call {
 bool block_allocate(struct block *block, enum call call, size_t size, size_t alignment);
 bool block_resize(struct block *block, size_t size);
 
+/* By ebb_heap_malloc, ebb_heap_calloc or ebb_heap_aligned_alloc, whichever is nearest the call. */
+bool block_allocate_in(struct block *block, ebb_heap *heap, enum call call, size_t size,
+                       size_t alignment);
+
 /* From ebb_malloc, which must succeed. */
 struct block block_new(size_t size);
 
@@ -45,8 +52,8 @@ void block_free(struct block *block);
 void blocks_fill(struct block *blocks, size_t count, size_t size);
 void blocks_free(struct block *blocks, size_t count);
 
-/* Asserts that these are all the live blocks, intact and apart, in a sound heap. Other threads
- * must be out of the allocator. This one uses libc's malloc. */
+/* Asserts that these are all the live blocks, intact and apart, and that each heap is sound and
+ * counts just its own. Other threads must be out of the allocator. This one uses libc's malloc. */
 void assert_heap_holds(const struct block *blocks, size_t count);
 
 /* Asserts that nothing is live, and that a trim leaves nothing resident but tables. */

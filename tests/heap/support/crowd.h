@@ -15,9 +15,11 @@
 
 struct crowd {
     size_t workers;
-    size_t steps;   /* of each worker; about one call each */
-    size_t lives;   /* if above 1, so many threads in turn make each worker's steps */
-    size_t largest; /* request */
+    size_t steps;        /* of each worker; about one call each */
+    size_t lives;        /* if above 1, so many threads in turn make each worker's steps */
+    size_t largest;      /* request */
+    bool uses_heaps;     /* named ones, both shared and short-lived */
+    void (*habit)(void); /* each worker calls it now and then */
     /* Each is called over and over, on a thread of its own, until the workers are done. */
     void (*meddlers[MAX_MEDDLERS])(void);
 };

@@ -6,7 +6,7 @@
 #include <sys/syscall.h>
 #include <unistd.h>
 
-#include "runner.h"
+#include "checks.h"
 
 long __real_ebb_kernel_call(long number, long a, long b, long c, long d, long e, long f);
 long __wrap_ebb_kernel_call(long number, long a, long b, long c, long d, long e, long f);
@@ -62,7 +62,7 @@ size_t machine_resident_bytes(const void *start, size_t size) {
     unsigned char states[512];
     for (uintptr_t at = align_down((uintptr_t)start, page); at < end; at += sizeof states * page) {
         const size_t count = min_size(align_up(end - at, page) / page, sizeof states);
-        assert_int_equal(mincore((void *)at, count * page, states), 0);
+        REQUIRE_EQUAL(mincore((void *)at, count * page, states), 0);
         for (size_t i = 0; i < count; i++)
             pages += states[i] & 1;
     }
@@ -97,7 +97,7 @@ size_t __wrap_ebb_kernel_page_size(void) {
 static enum system_call kind_of(long number, long advice, long flags) {
     switch (number) {
     case SYS_mmap:
-        return flags & MAP_FIXED ? SYSTEM_DECOMMIT : SYSTEM_MAP;
+        return flags & MAP_FIXED ? SYSTEM_MAP_OVER : SYSTEM_MAP;
     case SYS_munmap:
         return SYSTEM_UNMAP;
     case SYS_mremap:
@@ -106,7 +106,7 @@ static enum system_call kind_of(long number, long advice, long flags) {
         return SYSTEM_COMMIT;
     case SYS_madvise:
         return advice == MADV_DONTNEED ? SYSTEM_PURGE : SYSTEM_ADVISE;
-    case SYS_getrusage:
+    case SYS_mincore:
         return SYSTEM_PROBE;
     case SYS_membarrier:
         return SYSTEM_BARRIER;
@@ -117,7 +117,7 @@ static enum system_call kind_of(long number, long advice, long flags) {
 
 static void unmap(long address, long size) {
     if (size > 0)
-        assert_int_equal(__real_ebb_kernel_call(SYS_munmap, address, size, 0, 0, 0, 0), 0);
+        REQUIRE_EQUAL(__real_ebb_kernel_call(SYS_munmap, address, size, 0, 0, 0, 0), 0);
 }
 
 static long map_on_fake_page(long size, long protection, long flags, long page) {
@@ -157,7 +157,7 @@ long __wrap_ebb_kernel_call(long number, long a, long b, long c, long d, long e,
     const long page = (long)__wrap_ebb_kernel_page_size();
     add(&calls[kind], 1);
     if (kind < SYSTEM_BARRIER && ((a | b | (kind == SYSTEM_REMAP ? c : 0)) & (page - 1)))
-        fail_msg("system call %ld on %#lx bytes at %#lx: not whole pages", number, b, a);
+        FAIL("system call %ld on %#lx bytes at %#lx: not whole pages", number, b, a);
     if (machine.sees_advice && kind == SYSTEM_ADVISE)
         machine.sees_advice((const char *)a, (size_t)b, c);
     if (machine.refuses && machine.refuses(kind))

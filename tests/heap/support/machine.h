@@ -12,7 +12,7 @@ enum system_call {
     SYSTEM_MAP,
     SYSTEM_UNMAP,
     SYSTEM_REMAP,
-    SYSTEM_DECOMMIT,
+    SYSTEM_MAP_OVER,
     SYSTEM_COMMIT,
     SYSTEM_PURGE,
     SYSTEM_ADVISE,
@@ -30,6 +30,12 @@ extern struct machine {
     /* Runs before each madvise but a purge. */
     void (*sees_advice)(const char *start, size_t size, long advice);
 } machine;
+
+/* For a test with so many variants: gives each a page size, the real one or 16 or 64 KiB. */
+#define PAGE_SIZES 3
+static inline void machine_choose_pages(size_t choice) {
+    machine.page_size = choice % PAGE_SIZES ? (size_t)4096 << 2 * (choice % PAGE_SIZES) : 0;
+}
 
 /* Refuses every call of one kind from now on. */
 void machine_refuse(enum system_call kind);

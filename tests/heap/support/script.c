@@ -4,11 +4,11 @@
 
 #include "actors.h"
 #include "central/classes.h"
+#include "checks.h"
 #include "machine.h"
 #include "model.h"
 #include "pages/usage.h"
 #include "reclaim/reclaim.h"
-#include "runner.h"
 
 /* Single calls keep to a few slots, so that they often meet a live block. */
 #define BUSY_SLOTS 256
@@ -139,11 +139,11 @@ static void pass_time(struct script *script) {
 
 static void change_option(struct script *script) {
     static const char *const choices[] = {
-        "decay=0",        "decay=50ms",       "decay=1s",       "decay=off",      "limit=8M",
-        "limit=64M",      "limit=off",        "limit=off",      "soft_limit=16M", "soft_limit=off",
-        "soft_limit=off", "huge_pages=on",    "huge_pages=off", "shards=1",       "shards=3",
-        "free_tags=off",  "free_tags=on",     "shards=64",      "sandbox=on",     "sandbox=off",
-        "sandbox=off",    "free_tags=strict",
+        "decay=0",        "decay=50ms",    "decay=1s",       "decay=off",      "limit=8M",
+        "limit=64M",      "limit=off",     "limit=off",      "soft_limit=16M", "soft_limit=off",
+        "soft_limit=off", "huge_pages=on", "huge_pages=off", "shards=1",       "shards=3",
+        "free_tags=off",  "free_tags=on",  "shards=64",      "sandbox=on",     "sandbox=off",
+        "sandbox=off",
     };
     const size_t choice = draw(script) % (COUNT_OF(choices) + 3);
     if (!script->changes_options)
@@ -151,7 +151,7 @@ static void change_option(struct script *script) {
     if (choice < COUNT_OF(choices))
         configure(choices[choice]);
     else if (choice == COUNT_OF(choices))
-        assert_true(ebb_profile_start(16 * KIB));
+        REQUIRE(ebb_profile_start(16 * KIB));
     else
         ebb_profile_stop();
 }
@@ -170,14 +170,64 @@ static void act_on_whole_heap(struct script *script) {
         actor_exit();
 }
 
+static void allocate_in_heap(struct script *script) {
+    const size_t slot = draw(script), place = draw(script) % MODEL_HEAPS;
+    const size_t kind = draw(script);
+    const enum call call = kind < 128 ? CALL_MALLOC : kind < 192 ? CALL_CALLOC : CALL_ALIGNED_ALLOC;
+    model_allocate_in(slot, place, call, draw_size(script), (size_t)1 << kind % 24);
+}
+
+/* Enough calls for the actor to get a cache for the heap. */
+static void allocate_burst_in_heap(struct script *script) {
+    const struct stretch stretch = draw_stretch(script);
+    const size_t place = draw(script) % MODEL_HEAPS;
+    const size_t size = draw_size(script) % (2 * MAX_SMALL_BYTES);
+    const size_t end = min_size(stretch.end, stretch.first + BURST_BYTES / (size + 1));
+    for (size_t slot = stretch.first; slot < end; slot += stretch.step)
+        model_allocate_in(slot, place, CALL_MALLOC, size, 1);
+}
+
+/* Half of the places are never entered, so that their heaps can be reset. */
+static void act_on_named_heap(struct script *script) {
+    static const char *const options[] = {"limit=256K", "limit=8M", "limit=off",
+                                          "limit=off",  "dump=off", NULL};
+    const size_t place = draw(script) % MODEL_HEAPS, choice = draw(script) % 16;
+    if (!script->uses_heaps)
+        return;
+    if (choice < 4)
+        model_create_heap(place, options[draw(script) % COUNT_OF(options)]);
+    else if (choice < 7)
+        model_enter_heap(place / 2);
+    else if (choice < 10)
+        ebb_heap_enter(NULL);
+    else if (choice < 11)
+        model_configure_heap(place, options[draw(script) % 4]);
+    else if (choice < 12)
+        model_close_heap(place);
+    else
+        model_reset_heap(place, choice == 12);
+}
+
 static void step(struct script *script) {
     static const struct {
         uint8_t weight; /* out of 256 */
         void (*run)(struct script *script);
     } steps[] = {
-        {80, allocate_plainly}, {24, allocate_aligned}, {56, release},      {24, resize},
-        {32, resize_a_little},  {6, allocate_burst},    {6, release_burst}, {3, defrag},
-        {18, switch_actor},     {3, pass_time},         {2, change_option}, {2, act_on_whole_heap},
+        {54, allocate_plainly},
+        {18, allocate_in_heap},
+        {3, allocate_burst_in_heap},
+        {5, act_on_named_heap},
+        {24, allocate_aligned},
+        {56, release},
+        {24, resize},
+        {32, resize_a_little},
+        {6, allocate_burst},
+        {6, release_burst},
+        {3, defrag},
+        {18, switch_actor},
+        {3, pass_time},
+        {2, change_option},
+        {2, act_on_whole_heap},
     };
     size_t choice = draw(script);
     size_t index = 0;
@@ -186,22 +236,25 @@ static void step(struct script *script) {
     steps[index].run(script);
 }
 
-void script_run(struct script script) {
+void script_play(struct script script) {
     while (script.length > 0)
         step(&script);
-    model_clear();
-    if (script.changes_options) {
-        configure("decay=1s,limit=off,soft_limit=off,huge_pages=on,free_tags=on,shards=auto,"
-                  "sandbox=off");
-        ebb_profile_stop();
-    }
-    actors_exit_all();
 }
 
-void script_run_random(uint64_t seed, size_t length, bool changes_options) {
-    uint8_t *const bytes = malloc(length);
-    for (size_t i = 0; i < length; i++)
+void script_play_random(uint64_t seed, struct script script) {
+    uint8_t *const bytes = malloc(script.length);
+    for (size_t i = 0; i < script.length; i++)
         bytes[i] = (uint8_t)next_random(&seed);
-    script_run((struct script){bytes, length, length * BIG_BYTES_PER_BYTE, changes_options});
+    script.bytes = bytes;
+    script.big_bytes = script.length * BIG_BYTES_PER_BYTE;
+    script_play(script);
     free(bytes);
+}
+
+void script_end(void) {
+    model_clear();
+    configure(
+        "decay=1s,limit=off,soft_limit=off,huge_pages=on,free_tags=on,shards=auto,sandbox=off");
+    ebb_profile_stop();
+    actors_exit_all();
 }

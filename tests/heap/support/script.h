@@ -10,13 +10,15 @@ struct script {
     size_t length;
     /* Requests above the size classes turn small once they add up to this, to bound the time. */
     size_t big_bytes;
-    bool changes_options;
+    bool changes_options, uses_heaps;
 };
 
-/* Ends with no live block and no actor, and with the options that it may change reset. */
-void script_run(struct script script);
+void script_play(struct script script);
 
-/* The same with so many bytes made from a seed. */
-void script_run_random(uint64_t seed, size_t length, bool changes_options);
+/* The same with `length` bytes made from a seed. */
+void script_play_random(uint64_t seed, struct script script);
+
+/* Leaves no live block, heap or actor, and resets the options that a script may change. */
+void script_end(void);
 
 #endif
