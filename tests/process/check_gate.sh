@@ -8,7 +8,7 @@ shift 2
 folder=$(mktemp -d)
 trap 'rm -rf "$folder"' EXIT
 cd "$folder"
-for flaw in NONE NO_ORDER NO_WAIT NO_SECOND_TRY NO_PATIENCE NO_RESTORE; do
+for flaw in NONE NO_ORDER NO_WAIT NO_SECOND_TRY NO_DRAIN NO_PATIENCE NO_RESTORE; do
     "$spin" "-D$flaw" -a "$model"
     "$@" -w -DSAFETY -o pan pan.c
     ./pan -w18 -n >output

@@ -1,9 +1,11 @@
 /* The gate of lib/process/gate.c and ebb_cache_settle of lib/cache/handover.c.
  *
- * Each worker frees one block while two threads fork. Besides, a cache's owner pushes and pops
- * twice without the lock while another thread empties the cache. The accesses that matter are
- * sequentially consistent or read-modify-writes, so no store buffer is modelled. A fork's giving up
- * on a stuck call is left out: from there on the locks decide.
+ * Each worker frees one block while two threads fork. A signal handler may free a third in the
+ * middle of the first one's call, and the second one's may be a named heap's, for which it waits.
+ * Besides, a cache's owner pushes and pops twice without the lock while another thread empties the
+ * cache. The accesses that matter are sequentially consistent or read-modify-writes, so no store
+ * buffer is modelled. A fork's giving up on a stuck call is left out: from there on the locks
+ * decide.
  *
  * Each NO_... removes a safeguard, and must make the check fail.
  */
@@ -13,7 +15,8 @@ bool closed;
 byte calls[WORKERS + 2]; /* the last two are the forks' */
 bool locked;             /* a fork holds the heap's locks */
 byte deferred;           /* a bit for each block */
-byte freed[WORKERS];
+byte freed[WORKERS + 1];
+bool has_nested;
 byte finished;
 
 inline enter(self, inside) {
@@ -34,10 +37,12 @@ inline release(block) {
     atomic { assert(!locked); freed[block]++ }
 }
 
-inline release_deferred(self) {
+/* ebb_gate_leave. */
+inline leave(self) {
     atomic { taken = deferred; deferred = 0 }
     if :: taken & 1 -> release(0) :: else fi;
     if :: taken & 2 -> release(1) :: else fi;
+    if :: taken & 4 -> release(2) :: else fi;
     calls[self] = 0
 }
 
@@ -45,13 +50,25 @@ proctype worker(byte self) {
     bool inside;
     byte taken;
     enter(self, inside);
+    do /* ebb_gate_wait */
+    :: self == 1 && !inside -> !closed; enter(self, inside)
+    :: break
+    od;
     if
-    :: inside -> release(self); calls[self] = 0
+    :: inside ->
+        release(self);
+        /* The thread is busy, so the handler's second try is turned away too. */
+        if :: self == 0 -> has_nested = true; deferred = deferred | 4 :: skip fi;
+#ifdef NO_DRAIN
+        calls[self] = 0
+#else
+        leave(self)
+#endif
     :: else ->
         deferred = deferred | 1 << self;
 #ifndef NO_SECOND_TRY
         enter(self, inside);
-        if :: inside -> release_deferred(self) :: else fi
+        if :: inside -> leave(self) :: else fi
 #endif
     fi;
     finished++
@@ -67,7 +84,7 @@ proctype forker(byte self) {
     calls[self] = 1;
     locked = false;
     closed = false;
-    release_deferred(self);
+    leave(self);
     finished++
 }
 
@@ -110,7 +127,7 @@ proctype emptier() {
 init {
     atomic { run worker(0); run worker(1); run forker(2); run forker(3) }
     finished == 4;
-    assert(freed[0] == 1 && freed[1] == 1);
+    assert(freed[0] == 1 && freed[1] == 1 && freed[2] == has_nested);
     atomic { run owner(); run emptier() }
     finished == 6;
     assert(held + dissolved == 4)
