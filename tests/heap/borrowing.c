@@ -153,21 +153,18 @@ TEST(buffers_that_grow_in_two_busy_shards_do_not_hem_each_other_in) {
 
 TEST(threads_that_get_in_each_others_way_end_up_in_their_own_page_heaps) {
     static struct block held[2][16];
-    size_t borrowed = 0;
     begin(3);
     block_new(16);
-    for (size_t step = 0; step < effort(6000); step++) {
+    for (size_t step = 0; step < effort(3000); step++) {
         const size_t actor = step % 2;
         struct block *const block = &held[actor][random_below(COUNT_OF(*held))];
         act_as(1 + actor);
         if (step == 100)
             contend_for_all();
         block_free(block);
-        *block = block_new(256 * KIB + random_below(3 * MIB));
-        borrowed +=
-            step > effort(6000) / 2 && owner_of(map_run(block->start)) != ebb_own_cache->home;
+        *block = block_new(MAX_BINNED_BYTES + 1 + random_below(2 * MIB));
+        REQUIRE(step < 100 || owner_of(map_run(block->start)) == ebb_own_cache->home);
     }
-    REQUIRE(borrowed <= effort(6000) / 200);
 }
 
 TEST(shards_follow_the_cpus_of_all_threads_and_the_quota) {

@@ -9,6 +9,7 @@
 #include "pages/usage.h"
 #include "reclaim/reclaim.h"
 #include "support/actors.h"
+#include "support/blocks.h"
 #include "support/checks.h"
 #include "support/machine.h"
 #include "support/pages.h"
@@ -244,6 +245,21 @@ TEST(an_empty_chunk_serves_another_class) {
     const char *const start = chunk_number(0)->run.start;
     thin_out(0, PER_CHUNK);
     REQUIRE(map_chunk(take_one(0, 0))->run.start == start);
+}
+
+/* Between the fetch and the refill, another thread frees a block. */
+TEST(one_trim_gives_back_a_new_chunk_that_was_not_needed_after_all) {
+    void *block = NULL;
+    struct refill refill = {.class = CLASS, .slots = &block, .count = 1};
+    fill_chunks(2);
+    configure("decay=off");
+    thin_out(1, PER_CHUNK);
+    REQUIRE(ebb_central_fetch(&refill, request_for(0, 0)));
+    thin_out(0, 1);
+    REQUIRE_EQUAL(ebb_central_refill(&refill, &last_request), 1);
+    REQUIRE(block == blocks[PER_CHUNK - 1]);
+    thin_out(0, PER_CHUNK);
+    assert_heap_drains();
 }
 
 static bool sweep_chunks_after(uint32_t milliseconds) {
