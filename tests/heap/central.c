@@ -294,7 +294,7 @@ TEST(old_free_pages_leave_a_chunk_that_is_in_use) {
     REQUIRE(!sweep_chunks_after(1000));
     REQUIRE_EQUAL(machine_resident_bytes(run->start, run->size), ebb_kernel_page_size());
     REQUIRE_EQUAL(gauge(GAUGE_RESIDENT), ebb_kernel_page_size());
-    REQUIRE_EQUAL(((char *)blocks[0])[SIZE - 1], 1);
+    REQUIRE_EQUAL(((uint8_t *)blocks[0])[SIZE - 1], 1);
     for (size_t i = 1; i < PER_CHUNK; i++)
         REQUIRE(take_one(0, CLASS) == blocks[i]);
     REQUIRE_EQUAL(gauge(GAUGE_RESIDENT), run->size);

@@ -212,7 +212,7 @@ static void take_mark_and_give(size_t member) {
     for (size_t step = 0; step < effort(1200) + COUNT_OF(held); step++) {
         struct run **const run = &held[step % COUNT_OF(held)];
         for (size_t at = 0; *run && at < (*run)->size; at += PAGE_BYTES)
-            REQUIRE_EQUAL((*run)->start[at], member + 1);
+            REQUIRE_EQUAL((uint8_t)(*run)->start[at], member + 1);
         if (*run)
             ebb_pages_give(*run);
         if (step >= effort(1200))

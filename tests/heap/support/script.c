@@ -242,7 +242,7 @@ void script_play(struct script script) {
 }
 
 void script_play_random(uint64_t seed, struct script script) {
-    uint8_t *const bytes = malloc(script.length);
+    uint8_t *const bytes = calloc(script.length, 1);
     for (size_t i = 0; i < script.length; i++)
         bytes[i] = (uint8_t)next_random(&seed);
     script.bytes = bytes;
