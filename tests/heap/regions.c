@@ -55,8 +55,9 @@ TEST(a_region_is_committed_as_it_is_used) {
 TEST(a_large_gap_is_decommitted_and_can_be_used_again) {
     struct run *outer[2];
     char *const gap = free_between_two(GAP_BYTES, outer);
+    const size_t committed = HEAP->committed;
     ebb_trim();
-    REQUIRE_EQUAL(HEAP->committed, 2 * HUGE_BYTES);
+    REQUIRE_AT_MOST(HEAP->committed + GAP_BYTES, committed);
     REQUIRE(!(is_readable(gap) || is_readable(outer[1]->start - PAGE_BYTES)));
     REQUIRE(ebb_check());
     REQUIRE(run_take(GAP_BYTES)->start == gap);

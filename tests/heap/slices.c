@@ -66,9 +66,10 @@ TEST(each_free_of_a_lone_process_gives_back_a_bounded_amount) {
 }
 
 static bool check_locks(enum system_call kind) {
-    (void)kind;
-    REQUIRE(!(ebb_lock_is_held(RANK_REGISTRY) || ebb_lock_is_held(RANK_LARGE) ||
-              ebb_lock_is_held(RANK_REGIONS)));
+    static const enum rank common[] = {RANK_REGISTRY, RANK_LARGE, RANK_REGIONS};
+    for (size_t i = 0; i < COUNT_OF(common); i++)
+        if (ebb_lock_is_held(common[i]))
+            FAIL("a call of kind %d under the %s lock", (int)kind, common_lock_name(common[i]));
     return false;
 }
 
@@ -79,6 +80,9 @@ TEST(no_system_call_is_made_under_a_lock_that_all_shards_need) {
     actors_take_stage();
     configure("shards=6");
     machine.refuses = check_locks;
+    /* The first descriptor needs a slab, and the last one leaves it empty. */
+    ebb_free(ebb_malloc(2 * MAX_RUN_BYTES));
+    ebb_trim();
     for (size_t step = 0; step < 600; step++) {
         struct block *const block = &held[random_below(COUNT_OF(held))];
         const size_t size = 1 + random_magnitude(2 * MAX_RUN_BYTES);
