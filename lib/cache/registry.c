@@ -84,6 +84,8 @@ static void disown_if_dead(struct cache *cache) {
     /* Busy unless the owner has died: with other threads about, owners unlock it only under the
      * registry's lock. */
     if (pthread_mutex_trylock(&cache->alive) == EOWNERDEAD) {
+        /* The kernel orders a death, but a sanitizer sees only this acquire. */
+        (void)atomic_load_explicit(&cache->owner.calls, memory_order_acquire);
         pthread_mutex_consistent(&cache->alive);
         pthread_mutex_unlock(&cache->alive);
         set_owned(cache, false);

@@ -9,7 +9,6 @@
 
 static struct {
     struct lock lock;
-    struct pool descriptors;
     struct list list;
     _Atomic size_t bytes, blocks; /* also read without the lock */
 } large;
@@ -33,10 +32,19 @@ static void set_listed(struct run *block, bool is_listed) {
     ebb_large_unlock();
 }
 
-static void drop_descriptor(struct run *block) {
-    ebb_large_lock();
-    ebb_pool_give(&large.descriptors, block);
-    ebb_large_unlock();
+/* A pool may map a slab, which must not happen under the large lock. */
+static struct run *take_descriptor(struct page_heap *pages) {
+    heap_lock(pages);
+    struct run *const block =
+        ebb_pool_take(&pages->descriptors[0], align_up(sizeof *block, CACHE_LINE));
+    heap_unlock(pages);
+    return block;
+}
+
+static void drop_descriptor(struct page_heap *pages, struct run *block) {
+    heap_lock(pages);
+    ebb_pool_give(&pages->descriptors[0], block);
+    heap_unlock(pages);
 }
 
 /* Whole huge pages keep neighbours in one mapping to the kernel, and survive a move. They would be
@@ -109,17 +117,15 @@ static char *map(struct request *request) {
 
 struct run *ebb_large_take(struct request *request) {
     request->refusal = REFUSED_BY_KERNEL;
-    ebb_large_lock();
-    struct run *const block =
-        ebb_pool_take(&large.descriptors, align_up(sizeof *block, CACHE_LINE));
-    ebb_large_unlock();
+    struct run *const block = take_descriptor(request->pages);
     char *const start = block ? map(request) : NULL;
     if (!start) {
         if (block)
-            drop_descriptor(block);
+            drop_descriptor(request->pages, block);
         return NULL;
     }
-    *block = (struct run){.start = start, .size = request->size, .home = request->home};
+    *block = (struct run){
+        .start = start, .size = request->size, .pages = request->pages, .home = request->home};
     watch_for_pointers(start, block->size);
     place_block(block, request);
     if (block->size > MAX_CREDIT)
@@ -139,7 +145,7 @@ void ebb_large_give(struct run *block) {
     const struct extent range = {block->start, block->size};
     ebb_density_settle(range);
     set_listed(block, false);
-    drop_descriptor(block);
+    drop_descriptor(block->pages, block);
     stop_watching(range.start, range.size);
     unpoison(range.start, range.size);
     /* With too many mappings, the kernel refuses to split one. The addresses are then lost. */
@@ -178,12 +184,6 @@ bool ebb_large_resize(struct run *block, struct request *request) {
     }
     set_listed(block, true);
     return start != NULL;
-}
-
-void ebb_large_release(void) {
-    ebb_large_lock();
-    ebb_pool_shrink(&large.descriptors);
-    ebb_large_unlock();
 }
 
 struct large_totals ebb_large_totals(void) {

@@ -15,9 +15,6 @@ bool ebb_large_resize(struct run *block, struct request *request);
 /* The size of the mapping for a request of this size. */
 size_t ebb_large_round(size_t size);
 
-/* Unmaps unused descriptors. */
-void ebb_large_release(void);
-
 struct large_totals {
     size_t bytes, blocks;
 };

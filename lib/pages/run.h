@@ -49,8 +49,11 @@ struct run {
     struct link link;      /* in a list of chunks, or of large blocks */
     struct link heap_link; /* among the runs of a named heap */
     struct sample *sample; /* the profiler's record of a sampled block */
-    /* In a chunk, a bit for each page that is neither resident nor counted as such. */
-    uint64_t absent;
+    union {
+        /* In a chunk, a bit for each page that is neither resident nor counted as such. */
+        uint64_t absent;
+        struct page_heap *pages; /* that a large block's descriptor came from */
+    };
     /* A chunk's changes under the locks of the old home and the new. A relaxed read without a lock
      * picks the lock to take, and is repeated under it. */
     _Atomic uint16_t home;

@@ -90,6 +90,9 @@ static void end_thread(void *unused) {
         ebb_threads_note_main_has_left();
     /* A fork handler may be waiting to join this thread. The registry finds it dead later. */
     gate_pass *const pass = ebb_gate_enter_shared();
+    /* Release pairs with the acquire in disown_if_dead. */
+    if (!pass && ebb_own_cache)
+        atomic_fetch_add_explicit(&ebb_own_cache->owner.calls, 0, memory_order_release);
     if (!pass)
         return;
     if (ebb_own_cache)

@@ -7,7 +7,6 @@
 #include "cache/handover.h"
 #include "cache/registry.h"
 #include "cache/walks.h"
-#include "pages/large.h"
 #include "reclaim/reclaim.h"
 #include "reclaim/reclaimer.h"
 #include "reclaim/retention.h"
@@ -132,13 +131,15 @@ static void purge(struct sweep *sweep, size_t keep, bool is_thorough) {
         keep ? excess(ebb_pages_idle_bytes() + ebb_reclaim_free_in_chunks(), keep) : SIZE_MAX;
     if (reach >= REACH_HUGE_PAGES)
         ebb_reclaim_sweep_chunks(sweep);
+    /* That may have found chunks which were never used. */
+    if (is_thorough)
+        ebb_reclaim_sweep(sweep, reach);
 }
 
 /* Tables go when the memory that they described does. */
 static void release(struct sweep *sweep, bool is_desperate) {
     EACH_PAGE_HEAP (heap)
         ebb_pages_release(heap, is_desperate);
-    ebb_large_release();
     ebb_reclaim_lock();
     ebb_caches_sweep(sweep);
     ebb_reclaim_unlock();

@@ -4,15 +4,17 @@ if not musl or not override
 endif
 
 # The white-box tests once more, from the same objects, in static programs.
-foreach name, runner : heap_runners
-  static_runner = executable(
-    name + '-static', link_args: ['-static', heap_objects.full_path()] + heap_seams,
-    objects: [runner.extract_all_objects(recursive: false)],
-    link_whole: heap_support, link_depends: heap_objects, dependencies: [cmocka_dep, static_urcu_dep],
+foreach group, program : heap_programs
+  static_program = executable(
+    group + '-static', link_args: ['-static', heap_objects.full_path()] + heap_seams,
+    objects: [program.extract_all_objects(recursive: true)],
+    link_whole: [heap_harness, heap_support], link_depends: heap_objects,
+    dependencies: static_urcu_dep,
   )
-  foreach group : heap_programs[name]['groups']
-    test('static heap ' + group, static_runner, args: group, suite: 'heap', timeout: 300)
-  endforeach
+  test(
+    'static heap ' + group, heap_runner, args: ['quick', static_program.full_path()],
+    depends: static_program, suite: 'heap', timeout: 600,
+  )
 endforeach
 
 musl_library = executable(
