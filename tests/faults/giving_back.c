@@ -1,6 +1,7 @@
 /* Memory goes back to the kernel: by decay, by trim, and after defragmenting. */
 #include "blocks.h"
 #include "crew.h"
+#include "held_clock.h"
 #include "process.h"
 
 #define BURST_BYTES (64 * MIB)
@@ -18,10 +19,24 @@ static void burst_on_sleepers(void) {
     crew_await_sleepers();
 }
 
-CASE(memory_goes_back_with_default_settings_while_all_threads_sleep) {
+/* The manual's promise, with default settings. The rest is the stacks of the threads. */
+static void require_a_mib_within_two_seconds(size_t before) {
+    pass_milliseconds(2000);
+    REQUIRE_AT_MOST(anonymous_bytes(), before + MIB + 256 * KIB);
+}
+
+static size_t begin(void) {
+    if (page_bytes() != 4 * KIB)
+        skip_because("the promise is for pages of 4 KiB");
+    hold_clock();
+    return anonymous_bytes();
+}
+
+CASE(memory_goes_back_while_all_threads_sleep) {
+    const size_t before = begin();
     burst_on_sleepers();
     chain_free(chain_take(40 * MIB, 40 * MIB));
-    AWAIT_AT_MOST(resident_bytes(), SETTLED_BYTES);
+    require_a_mib_within_two_seconds(before);
     crew_stop();
 }
 
@@ -33,7 +48,7 @@ static void build_and_sleep(size_t member) {
 }
 
 CASE_WITH(memory_goes_back_when_its_allocating_threads_sleep_or_have_ended, .variants = 2) {
-    start_with_options(SHORT_DECAY);
+    const size_t before = begin();
     crew_start(COUNT_OF(handed_over), build_and_sleep);
     crew_await_sleepers();
     if (variant == 1)
@@ -41,7 +56,7 @@ CASE_WITH(memory_goes_back_when_its_allocating_threads_sleep_or_have_ended, .var
     REQUIRE_AT_MOST(BURST_BYTES, resident_bytes());
     for (size_t i = 0; i < COUNT_OF(handed_over); i++)
         chain_free(handed_over[i]);
-    AWAIT_AT_MOST(resident_bytes(), SETTLED_BYTES);
+    require_a_mib_within_two_seconds(before);
     crew_stop();
 }
 
@@ -57,11 +72,12 @@ static void fill_cache_and_sleep(size_t member) {
 }
 
 CASE(the_caches_of_sleeping_threads_are_emptied) {
-    start_with_options(SHORT_DECAY);
+    const size_t before = begin();
     crew_start(32, fill_cache_and_sleep);
     crew_await_sleepers();
-    AWAIT_AT_MOST(current_stats().cached_bytes, 64 * KIB);
-    AWAIT_AT_MOST(resident_bytes(), SETTLED_BYTES);
+    /* Each has a stack, a cache's tables and a live block. */
+    require_a_mib_within_two_seconds(before + 32 * (32 * KIB));
+    REQUIRE_AT_MOST(current_stats().cached_bytes, 64 * KIB);
     crew_stop();
 }
 
@@ -101,18 +117,20 @@ CASE_WITH(without_the_reclaimer_later_calls_give_memory_back, .variants = 2) {
 }
 
 CASE(background_on_serves_a_single_threaded_program) {
-    start_with_options(SHORT_DECAY ",background=on");
+    start_with_options("background=on");
+    const size_t before = begin();
     burst(BURST_BYTES);
-    AWAIT_AT_MOST(resident_bytes(), SETTLED_BYTES);
+    require_a_mib_within_two_seconds(before);
 }
 
 CASE(decay_off_keeps_memory_until_it_is_switched_on) {
     start_with_options("decay=off,background=on");
-    burst(BURST_BYTES);
-    sleep_milliseconds(300);
+    const size_t before = begin();
+    chain_free(chain_take(BURST_BYTES, 3000));
+    pass_milliseconds(5000);
     REQUIRE_AT_MOST(BURST_BYTES, resident_after_light_work());
-    REQUIRE(ebb_configure("decay=10ms"));
-    AWAIT_AT_MOST(resident_bytes(), SETTLED_BYTES);
+    REQUIRE(ebb_configure("decay=1s"));
+    require_a_mib_within_two_seconds(before);
 }
 
 static void trim(void) {
@@ -127,7 +145,7 @@ CASE_WITH(a_trim_from_another_thread_gives_everything_back_at_once, .variants = 
     burst_on_sleepers();
     crew_start(8, fill_cache_and_sleep);
     crew_await_sleepers();
-    chain_free(chain_take(40 * MIB, 40 * MIB));
+    chain_free(chain_take(44 * MIB, 100 * KIB));
     run_on_thread(trim);
     REQUIRE_AT_MOST(resident_bytes(), 4 * MIB);
     REQUIRE_EQUAL(current_stats().cached_bytes, 0);

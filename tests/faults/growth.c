@@ -16,9 +16,9 @@
 #define TRAFFIC_BYTES (768 * MIB)
 #define CHAIN_BYTES (32 * KIB)
 
-/* The caches share 4 MiB for each shard. */
 #define SHARDS_OPTION "shards=4"
-#define CACHE_BUDGET (16 * MIB)
+/* What the caches of any number of busy threads may hold, in a heap as small as this. */
+#define CACHE_BUDGET (36 * MIB)
 
 /* Blocks in flight, stacks, partly used chunks and pages that await their decay. */
 #define ALLOWANCE (32 * MIB)

@@ -119,6 +119,6 @@ CASE_WITH(above_the_soft_limit_nothing_free_is_kept, .variants = 3) {
 
 CASE(below_the_soft_limit_free_memory_is_kept_for_reuse) {
     start_with_options("soft_limit=128M,decay=3600s");
-    burst(24 * MIB);
+    chain_free(chain_take(24 * MIB, 3000));
     REQUIRE_AT_MOST(24 * MIB, resident_bytes());
 }

@@ -2,12 +2,14 @@
 #include <dlfcn.h>
 #include <signal.h>
 #include <stdatomic.h>
-#include <sys/resource.h>
+#include <stdio.h>
+#include <string.h>
 #include <unistd.h>
 
 #include "blocks.h"
 #include "calls.h"
 #include "crew.h"
+#include "held_clock.h"
 #include "process.h"
 
 static _Thread_local bool is_freeing;
@@ -87,8 +89,9 @@ CASE_WITH(no_form_of_free_starts_a_thread, .variants = RELEASER_COUNT) {
     static void *blocks[4000];
     for (size_t i = 0; i < COUNT_OF(blocks); i++)
         blocks[i] = take(i % 4 ? 500 : 40 * KIB);
+    hold_clock();
     crew_start(1, crew_idle);
-    sleep_milliseconds(20);
+    pass_milliseconds(2000);
     is_freeing = true;
     for (size_t i = 0; i < COUNT_OF(blocks); i++)
         release(variant, blocks[i], i % 4 ? 500 : 40 * KIB);
@@ -136,28 +139,28 @@ CASE(setuid_is_not_held_up_by_the_reclaimer) {
     crew_stop();
 }
 
-static size_t wake_ups_in_two_seconds(void) {
-    struct rusage before, after;
-    getrusage(RUSAGE_SELF, &before);
-    sleep_milliseconds(2000);
-    getrusage(RUSAGE_SELF, &after);
-    /* A thread that spins never sleeps, so each millisecond of CPU time counts as one too. */
-    const long busy = (after.ru_utime.tv_sec - before.ru_utime.tv_sec) * 1000 +
-                      (after.ru_utime.tv_usec - before.ru_utime.tv_usec) / 1000;
-    return (size_t)(after.ru_nvcsw - before.ru_nvcsw + busy);
+static size_t sleeps_of(pid_t thread) {
+    static const char key[] = "\nvoluntary_ctxt_switches:";
+    char path[64], status[8 * KIB];
+    snprintf(path, sizeof path, "/proc/self/task/%d/status", thread);
+    REQUIRE(read_text(path, status, sizeof status) && strstr(status, key));
+    return strtoul(strstr(status, key) + strlen(key), NULL, 10);
 }
 
 CASE(an_idle_process_is_left_asleep) {
     /* The short delay would show a reclaimer that keeps its beat with nothing to do. */
     start_with_options("decay=50ms");
+    hold_clock();
     void *const live = chain_take(8 * MIB, 1000);
     provoke_the_reclaimer();
-    AWAIT_AT_MOST(anonymous_bytes(), 14 * MIB);
-    sleep_milliseconds(300);
-    /* One is the sleep itself. */
-    AWAIT_AT_MOST(wake_ups_in_two_seconds(), 3);
+    pass_milliseconds(2000);
+    const pid_t reclaimer = thread_named("ebb-reclaimer");
+    const size_t sleeps = sleeps_of(reclaimer);
+    sleep_milliseconds(500);
+    REQUIRE_AT_MOST(sleeps_of(reclaimer) - sleeps, 2);
     burst(24 * MIB);
-    AWAIT_AT_MOST(anonymous_bytes(), 14 * MIB);
+    pass_milliseconds(2000);
+    REQUIRE_AT_MOST(anonymous_bytes(), 14 * MIB);
     chain_free(live);
     crew_stop();
 }

@@ -111,7 +111,7 @@ CASE(blocks_stay_whole_when_the_kernel_gives_no_more_memory) {
     void *const rest = chain_take_all(1000, false, &total);
     REQUIRE(!realloc(kept, 64 * MIB) && errno == ENOMEM);
     chain_free(spare);
-    chain_free(chain_take(2 * MIB, 1000));
+    chain_free(chain_take_all(1000, true, &total));
     chain_free(rest);
     REQUIRE(is_marked(kept, MIB, 1) && ebb_check());
     /* What has gone back to the kernel cannot be had again, so any later call may fail. */

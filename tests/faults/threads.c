@@ -97,7 +97,6 @@ CASE_WITH(the_process_ends_with_its_last_thread_after_main_has_left, .variants =
 
 static void *never_allocate(void *main_thread) {
     join_thread(*(pthread_t *)main_thread);
-    sleep_milliseconds(100);
     last_thread_has_finished = true;
     return NULL;
 }
@@ -171,8 +170,12 @@ static void trade_until_stopped(size_t member) {
         trade_and_trim(member);
 }
 
+static pthread_barrier_t all_trading;
+
 static void trade_without_pause(size_t member) {
     (void)member;
+    trade(100);
+    pthread_barrier_wait(&all_trading);
     while (crew_is_working())
         trade(100);
 }
@@ -180,8 +183,9 @@ static void trade_without_pause(size_t member) {
 /* Owners that never pause would take their caches' locks again before any waiter woke. */
 CASE(busy_threads_do_not_starve_one_that_trims_and_reads_statistics) {
     start_with_options("");
+    pthread_barrier_init(&all_trading, NULL, 64 + 1);
     crew_start(64, trade_without_pause);
-    sleep_milliseconds(200);
+    pthread_barrier_wait(&all_trading);
     ebb_trim();
     REQUIRE(current_stats().live_bytes > 0);
     crew_stop();

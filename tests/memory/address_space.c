@@ -1,5 +1,7 @@
 /* What the heap's mappings cost where the kernel counts more than the pages that are in use. */
+#include "crew.h"
 #include "gauges.h"
+#include "held_clock.h"
 
 /* list_mappings sees the buffer that it reads into. */
 #define GAUGE_BYTES (4 * MIB)
@@ -51,4 +53,17 @@ static bool is_readable_memory(const struct mapping *mapping) {
 CASE(a_small_process_has_little_that_locking_would_make_resident) {
     free(take(16));
     REQUIRE_AT_MOST(bytes_of_mappings(is_readable_memory), 8 * MIB);
+}
+
+/* The odd variants have a reclaimer. */
+CASE_WITH(freed_address_space_is_soon_the_programs_under_a_limit, .variants = 8) {
+    const size_t limit = 256 * MIB;
+    const size_t size = (const size_t[]){900, 60 * KIB, 2 * MIB, 40 * MIB}[variant / 2];
+    skip_if_emulated("the emulator ignores limits on memory");
+    hold_clock();
+    crew_start(variant % 2, crew_idle);
+    REQUIRE(setrlimit(RLIMIT_AS, &(struct rlimit){limit, limit}) == 0);
+    chain_free(chain_take(limit / 2, size));
+    pass_milliseconds(2000);
+    REQUIRE(mmap(NULL, limit / 4 * 3, PROT_READ, MAP_PRIVATE | MAP_ANONYMOUS, -1, 0) != MAP_FAILED);
 }

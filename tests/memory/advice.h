@@ -10,9 +10,7 @@
 #include "../../lib/os/trap.h"
 #include "scenario.h"
 
-/* From Linux 5.4, 5.14 and 6.1. Older C libraries lack the names. */
-#define ADVICE_COLD 20
-#define ADVICE_POPULATE_WRITE 23
+/* From Linux 6.1. Older C libraries lack the name. */
 #define ADVICE_COLLAPSE 25
 
 /* Other calls are allowed. It stands for the kernel, so the heap is not told. */

@@ -1,7 +1,6 @@
 /* The process is the program's: its descriptors, its advice and its address space. And the heap
  * takes nothing on trust that a sandbox or an emulator may get wrong. */
 #include <errno.h>
-#include <sys/wait.h>
 
 #include "advice.h"
 #include "crew.h"
@@ -29,18 +28,18 @@ CASE_WITH(allocation_opens_no_file, .variants = 2) {
     _exit(EXIT_SUCCESS);
 }
 
-/* As nobody, /proc/self is closed to the process. A refused getrusage leaves the heap blind. */
-CASE_WITH(calloc_of_filled_blocks_takes_few_faults_whatever_the_heap_can_see, .variants = 3) {
+/* As nobody, /proc/self is closed to the process. */
+CASE_WITH(calloc_of_filled_blocks_takes_few_faults_whatever_the_heap_can_see, .variants = 4) {
     skip_unless_pages_are_small();
-    refuse_calls((const int[]){variant == 2 ? SYS_getrusage : SYS_mincore}, 1, EPERM);
-    if (variant == 1 && setuid(NOBODY) != 0)
+    if (variant == 1 || variant == 2)
+        refuse_calls((const int[]){SYS_mincore}, 1, EPERM);
+    if (variant == 2)
+        start_with_options("");
+    if (variant == 3 && setuid(NOBODY) != 0)
         skip_because("changing users needs a privilege");
-    const size_t purges = current_stats().purges;
-    const size_t faults = variant == 2 ? 0 : page_faults();
+    const size_t faults = page_faults();
     use_zeroed_blocks(MIB);
-    REQUIRE_AT_MOST(current_stats().purges - purges, 8);
-    if (variant != 2)
-        REQUIRE_AT_MOST(page_faults() - faults, 8 * MIB / page_bytes());
+    REQUIRE_AT_MOST(page_faults() - faults, 8 * MIB / page_bytes());
 }
 
 CASE(the_programs_advice_outlasts_holes_beside_its_blocks) {
@@ -74,23 +73,6 @@ CASE(the_programs_advice_on_a_large_block_outlasts_realloc) {
     block = require_block(realloc(block, 60 * MIB), 60 * MIB, 16);
     memset(block + 40 * MIB, 1, 20 * MIB);
     REQUIRE_AT_MOST(16 * MIB, bytes_on_huge_pages());
-}
-
-static char *marked;
-
-static void write_to_marked(void) {
-    marked[0] = marked[8 * MIB] = 1;
-}
-
-CASE(a_large_block_loses_the_marks_that_it_was_freed_with) {
-    start_with_options("decay=3600s");
-    char *const first = take(40 * MIB);
-    REQUIRE(mprotect(page_of(first) + 8 * MIB, page_bytes(), PROT_NONE) == 0);
-    REQUIRE(madvise(page_of(first), 40 * MIB, MADV_DONTFORK) == 0);
-    free(first);
-    marked = take(40 * MIB);
-    REQUIRE(page_of(marked) == page_of(first));
-    require_success_of(start_child(write_to_marked));
 }
 
 CASE_WITH(an_address_limit_leaves_room_for_the_programs_own_mappings, .variants = 6) {

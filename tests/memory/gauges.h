@@ -13,6 +13,8 @@
 #include "process.h"
 
 #define HUGE_BYTES (2 * MIB)
+/* What malloc's blocks may have on huge pages before anything is known of them. */
+#define RISKED_BYTES (32 * MIB)
 
 /* A figure in KiB from one of /proc's files, as bytes. */
 static inline size_t bytes_in(const char *path, const char *key) {

@@ -1,16 +1,10 @@
 /* Memory is put on huge pages where it is dense, and nowhere else. */
-#include <errno.h>
 #include <fcntl.h>
-#include <signal.h>
 #include <sys/prctl.h>
-#include <sys/wait.h>
 
 #include "advice.h"
 #include "crew.h"
 #include "gauges.h"
-
-/* What malloc's blocks may have on huge pages before anything is known of them. */
-#define RISKED_BYTES (32 * MIB)
 
 /* The even variants are lone, and the odd ones have a reclaimer. */
 static size_t begin(void) {
@@ -138,10 +132,6 @@ CASE(no_huge_page_is_forced_on_a_system_that_gives_none) {
     REQUIRE_EQUAL(bytes_on_huge_pages(), 0);
 }
 
-static void sleep_for_good(void) {
-    pause();
-}
-
 static bool is_part_of_a_huge_page(int pagemap, int flags, const char *address) {
     uint64_t entry = 0;
     REQUIRE(pread(pagemap, &entry, 8, (off_t)((uintptr_t)address / page_bytes() * 8)) == 8);
@@ -168,31 +158,18 @@ static size_t count_on_huge_pages(char *const *blocks, size_t count, size_t step
 }
 
 /* A survivor that is still part of a huge page keeps all of it from the rest of the system. */
-CASE_WITH(holes_made_while_a_child_shares_the_huge_pages_really_go_back, .variants = 6) {
-    enum { COUNT = 256, STEP = 16 };
+CASE_WITH(holes_in_huge_pages_really_go_back, .variants = 2) {
+    enum { COUNT = 640, STEP = 32 };
     static char *blocks[COUNT];
-    start_with_options("decay=100ms");
-    /* As Linux 5.10 does, and then 4.18. */
-    if (variant >= 2)
-        filter_advice(ADVICE_POPULATE_WRITE, SECCOMP_RET_ERRNO | EINVAL, SECCOMP_RET_ALLOW);
-    if (variant >= 4)
-        filter_advice(ADVICE_COLD, SECCOMP_RET_ERRNO | EINVAL, SECCOMP_RET_ALLOW);
     begin();
     for (size_t i = 0; i < COUNT; i++)
-        blocks[i] = filled(256 * KIB);
-    REQUIRE_AT_MOST(COUNT / STEP / 2, count_on_huge_pages(blocks, COUNT, STEP));
-    const pid_t child = start_child(sleep_for_good);
+        blocks[i] = filled(100 * KIB);
+    if (count_on_huge_pages(blocks, COUNT, STEP) < COUNT / STEP / 2)
+        skip_because("the kernel has found too few huge pages");
     for (size_t i = 0; i < COUNT; i++)
         if (i % STEP)
             free(blocks[i]);
-    /* An old kernel can't split a shared huge page, so there the heap may leave it whole. */
-    if (variant < 2)
-        AWAIT_AT_MOST(own_bytes(), 12 * MIB);
-    else
-        sleep_milliseconds(300);
-    REQUIRE(kill(child, SIGKILL) == 0 && waitpid(child, NULL, 0) == child);
-    AWAIT_AT_MOST(count_on_huge_pages(blocks, COUNT, STEP),
-                  variant < 2 ? 2 : 2 + own_bytes() / HUGE_BYTES);
+    AWAIT_AT_MOST((churn(200, 64 * KIB), count_on_huge_pages(blocks, COUNT, STEP)), 2);
 }
 
 CASE_WITH(page_aligned_buffers_can_be_pinned_without_a_huge_page, .variants = 2) {

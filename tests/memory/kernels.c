@@ -1,15 +1,8 @@
 /* Huge pages on older kernels, and on those that are set up differently. */
 #include "crew.h"
 #include "gauges.h"
+#include "held_clock.h"
 #include "simulation.h"
-
-/* The reclaimer gives back over several ticks. Until the last, single pages stay all over the heap,
- * and no huge page can go where one of them is. */
-static void await_end_of_ebb(size_t bound) {
-    AWAIT_AT_MOST(own_bytes(), bound);
-    for (size_t before = SIZE_MAX, now = 0; (now = own_bytes()) < before; before = now)
-        sleep_milliseconds(400);
-}
 
 /* The even variants are lone, and the odd ones have a reclaimer. */
 CASE_WITH(memory_that_grows_again_gets_huge_pages_where_page_tables_last, .variants = 4,
@@ -18,7 +11,7 @@ CASE_WITH(memory_that_grows_again_gets_huge_pages_where_page_tables_last, .varia
     const size_t size = variant / 2 ? 50 * KIB : 1000;
     const size_t count = bytes / size;
     size_t first = 0;
-    start_with_options("decay=100ms");
+    hold_clock();
     skip_without_huge_pages();
     void **const blocks = table_for(count);
     if (variant % 2)
@@ -28,7 +21,8 @@ CASE_WITH(memory_that_grows_again_gets_huge_pages_where_page_tables_last, .varia
         /* Once memory has come back the heap may keep it, so the second ebb is asked for. */
         if (wave == 2)
             ebb_trim();
-        await_end_of_ebb(bytes / 4);
+        pass_milliseconds(5000);
+        REQUIRE_AT_MOST(own_bytes(), bytes / 4);
         for (size_t i = 0; i < count; i++) {
             blocks[i] = filled(size);
             if ((i + 1) % (count / stayers) == 0)

@@ -25,11 +25,16 @@ static void begin(void) {
     start_counting();
 }
 
-/* A load should need no more than `fresh` bytes from the kernel, and get most as huge pages. */
-static void require_few_faults_and_calls(size_t fresh) {
-    const size_t bytes_in_faults = variant % 2 ? allowed_for(fresh) : fresh / 4;
+/* A load should need no more than `fresh` bytes from the kernel, and no more than `small` of them
+ * in small pages where there are huge ones. */
+static void require_faults_and_calls(size_t fresh, size_t small) {
+    const size_t bytes_in_faults = variant % 2 ? allowed_for(fresh) : small;
     REQUIRE_AT_MOST(system_calls() - first_calls, fresh / MIB * CALLS_FOR_A_MIB);
     REQUIRE_AT_MOST(page_faults() - first_faults, bytes_in_faults / page_bytes());
+}
+
+static void require_few_faults_and_calls(size_t fresh) {
+    require_faults_and_calls(fresh, fresh / 4);
 }
 
 /* z3 */
@@ -60,7 +65,7 @@ CASE_WITH(images_that_are_mostly_written_get_huge_pages, .variants = 4) {
         image = next;
         written += size / 5 * 4;
     }
-    require_few_faults_and_calls(written);
+    require_faults_and_calls(written, written / 2);
 }
 
 /* GraphicsMagick and shuf. The next block is a mapping, a run, or a run of another band. */
@@ -104,7 +109,7 @@ CASE_WITH(the_room_at_the_end_of_a_list_raises_no_doubt, .variants = 2) {
 }
 
 /* sort, which puts text at the start of its buffer and an index of the lines at the end. */
-CASE_WITH(a_buffer_that_is_used_from_both_ends_is_dense, .variants = 4) {
+CASE_WITH(a_buffer_that_is_used_from_both_ends_costs_no_more_than_those, .variants = 4) {
     const size_t size = variant / 2 ? 48 * MIB : 600 * MIB;
     const size_t used = 14 * MIB, step = 128 * KIB;
     begin();
@@ -114,7 +119,7 @@ CASE_WITH(a_buffer_that_is_used_from_both_ends_is_dense, .variants = 4) {
         memset(buffer + done, 1, step);
         memset(buffer + size - done - step, 1, step);
     }
-    require_few_faults_and_calls(2 * used);
+    require_faults_and_calls(2 * used, allowed_for(used));
     REQUIRE_AT_MOST(own_bytes() - before, allowed_for(2 * used));
 }
 

@@ -5,6 +5,7 @@
 
 #include "crew.h"
 #include "gauges.h"
+#include "held_clock.h"
 
 #define KEPT_BYTES (3 * MIB)
 #define LASTING_BYTES (64 * MIB)
@@ -38,6 +39,7 @@ static const size_t sizes[] = {0, 100, 4000, 20000, 100 * KIB, 3 * MIB, 40 * MIB
 
 static struct set room_for(size_t bytes, size_t size) {
     skip_unless_pages_are_small();
+    hold_clock();
     return (struct set){table_for(bytes / (size ? size : 1000) + 1), 0};
 }
 
@@ -82,17 +84,18 @@ CASE_WITH(a_burst_of_many_sizes_goes_back_beside_live_data, .variants = ORDERS) 
     REQUIRE_AT_MOST(own_bytes(), before + 2 * KEPT_BYTES);
 }
 
-/* Holes among live blocks wait for a trim, or for the ticks of later calls. */
+/* Holes among live blocks wait for a trim, or for five seconds in which the program makes calls. */
 static size_t own_bytes_after_tidying(bool by_trim) {
     if (by_trim)
         ebb_trim();
-    else
-        churn(200, 64 * KIB);
+    for (size_t step = 0; !by_trim && step < 100; step++) {
+        pass_milliseconds(50);
+        churn(20, 64 * KIB);
+    }
     return own_bytes();
 }
 
 CASE_WITH(the_pages_between_a_few_survivors_go_back_later, .variants = 2) {
-    start_with_options("decay=100ms");
     struct set set = room_for(64 * MIB, 500);
     const size_t before = own_bytes();
     build(&set, 64 * MIB, 500);
@@ -102,21 +105,20 @@ CASE_WITH(the_pages_between_a_few_survivors_go_back_later, .variants = 2) {
         set.blocks[chosen] = set.blocks[set.count];
     }
     drop(&set, AT_RANDOM);
-    AWAIT_AT_MOST(own_bytes_after_tidying(variant),
+    REQUIRE_AT_MOST(own_bytes_after_tidying(variant),
                   before + survivors * page_bytes() / 2 * 3 + KEPT_BYTES);
 }
 
 CASE_WITH(so_do_those_between_survivors_at_even_distances, .variants = 4) {
     const size_t size = variant / 2 ? 100 : 1000;
     const size_t distance = variant / 2 ? 500 : 40;
-    start_with_options("decay=100ms");
     struct set set = room_for(128 * MIB, size);
     const size_t before = own_bytes();
     build(&set, 128 * MIB, size);
     for (size_t i = 0; i < set.count; i++)
         if (i % distance != 0)
             free(set.blocks[i]);
-    AWAIT_AT_MOST(own_bytes_after_tidying(variant % 2),
+    REQUIRE_AT_MOST(own_bytes_after_tidying(variant % 2),
                   before + set.count / distance * page_bytes() / 2 * 3 + KEPT_BYTES);
 }
 
@@ -170,34 +172,26 @@ CASE(a_consumer_keeps_sending_batches_without_a_reclaimer) {
     REQUIRE_AT_MOST(PARCELS_SENT * PARCEL_BLOCKS / 256 / 4, current_stats().cross_thread_batches);
 }
 
-/* A round that the machine holds up may meet a tick, so the loop may start over. It has to get four
- * quiet rounds after four of learning, without such a pause. */
-static void loop_until_quiet(struct set *set, size_t bytes, size_t size) {
-    size_t quiet = 0, quiet_faults = 0;
-    for (size_t round = 1, learning = 4; quiet < 4; round++) {
-        const size_t faults = page_faults();
-        const double start = seconds_now();
+/* Returns the page faults of a round, once four have gone by. */
+static size_t loop(struct set *set, size_t bytes, size_t size) {
+    size_t faults = 0;
+    for (size_t round = 0; round < 8; round++) {
+        faults = round == 4 ? page_faults() : faults;
         build(set, bytes, size);
-        drop(set, round % 2 ? FORWARDS : AT_RANDOM);
-        REQUIRE_AT_MOST(round, 200);
-        if (seconds_now() - start > 0.2)
-            learning = 4;
-        else if (learning > 0)
-            learning--;
-        else
-            quiet++, quiet_faults += page_faults() - faults;
+        drop(set, round % 2 ? AT_RANDOM : FORWARDS);
+        pass_milliseconds(100);
     }
-    /* Random sizes need other pages in each round. */
-    REQUIRE_AT_MOST(quiet_faults / quiet, bytes / page_bytes() / (size ? 100 : 10));
+    return (page_faults() - faults) / 4;
 }
 
 CASE_WITH(a_loop_takes_next_to_no_page_faults_from_its_fifth_round_on, .variants = 6) {
-    const size_t size = sizes[variant == 1 ? 6 : variant];
+    const size_t size = variant == 1 ? 30 * MIB : sizes[variant];
     const size_t bytes = size > 16 * MIB ? size : 16 * MIB;
     /* So that every page that goes back shows as a fault. */
     start_with_options("huge_pages=off");
     struct set set = room_for(bytes, size);
-    loop_until_quiet(&set, bytes, size);
+    /* Random sizes need other pages in each round. */
+    REQUIRE_AT_MOST(loop(&set, bytes, size), bytes / page_bytes() / (size ? 100 : 10));
 }
 
 static void build_and_drop(size_t member) {
@@ -206,7 +200,7 @@ static void build_and_drop(size_t member) {
     drop(&loaded, FORWARDS);
 }
 
-CASE(teams_in_quick_succession_keep_their_memory_until_the_last_has_gone) {
+CASE(teams_in_quick_succession_keep_what_one_needs) {
     start_with_options("huge_pages=off");
     loaded = room_for(16 * MIB, 1000);
     const size_t before = own_bytes();
@@ -216,11 +210,11 @@ CASE(teams_in_quick_succession_keep_their_memory_until_the_last_has_gone) {
         crew_start(1, build_and_drop);
         crew_stop();
         faulting_teams += page_faults() - faults > 4 * MIB / page_bytes();
+        pass_milliseconds(50);
     }
-    /* Three, and as many again each time that the machine stalls for a second. */
-    REQUIRE_AT_MOST(faulting_teams, 9);
+    REQUIRE_AT_MOST(faulting_teams, 3);
     AWAIT_AT_MOST(task_count(), 1);
-    REQUIRE_AT_MOST(own_bytes(), before + KEPT_BYTES);
+    REQUIRE_AT_MOST(own_bytes(), before + allowed_for(16 * MIB));
 }
 
 CASE(a_loop_keeps_only_what_it_needed_again_and_only_until_a_trim) {
@@ -228,14 +222,14 @@ CASE(a_loop_keeps_only_what_it_needed_again_and_only_until_a_trim) {
     struct set inner = room_for(16 * MIB, 100 * KIB);
     const size_t before = own_bytes();
     build(&outer, 16 * MIB, 100 * KIB);
-    loop_until_quiet(&inner, 16 * MIB, 100 * KIB);
+    loop(&inner, 16 * MIB, 100 * KIB);
     drop(&outer, BACKWARDS);
     REQUIRE_AT_MOST(own_bytes(), before + 16 * MIB + KEPT_BYTES);
     ebb_trim();
     REQUIRE_AT_MOST(own_bytes(), before + KEPT_BYTES);
 }
 
-#define WORKERS 8
+#define WORKERS 16
 
 static int done[2];
 static void (*job)(void);
@@ -286,4 +280,18 @@ CASE_WITH(forked_workers_cost_what_they_write, .variants = 4) {
     keep_small_blocks(variant / 2 ? 20 * MIB : MIB);
     REQUIRE_AT_MOST(cost_of_a_worker(keep_own),
                     (variant % 2 ? 5 * MIB : MIB) / 100 * 115 + 300 * KIB);
+}
+
+static void serve_requests(void) {
+    for (size_t request = 0; request < 6; request++) {
+        chain_free(chain_take(12 * MIB, variant ? 60 * KIB : 700));
+        pass_milliseconds(1000);
+    }
+}
+
+/* A lone process would keep what a request needs. */
+CASE_WITH(sixteen_forked_workers_together_keep_little, .variants = 2) {
+    keep_small_blocks(4 * MIB);
+    hold_clock();
+    REQUIRE_AT_MOST(WORKERS * cost_of_a_worker(serve_requests), 48 * MIB);
 }

@@ -96,7 +96,8 @@ static void run_teams(void) {
         if (team == 0)
             returned_at_first = current_stats().returned_bytes;
     }
-    REQUIRE_AT_MOST(current_stats().returned_bytes - returned_at_first, 3 * MIB / 2);
+    /* Nineteen teams have had 24 MiB each. */
+    REQUIRE_AT_MOST(current_stats().returned_bytes - returned_at_first, 6 * MIB);
 }
 
 static void run_teams_with_a_reclaimer(void) {

@@ -1,5 +1,4 @@
 /* A host with many cores needs no more memory or address space than one with few. */
-#include <dlfcn.h>
 #include <semaphore.h>
 #include <stdatomic.h>
 
@@ -18,28 +17,20 @@ static void start_with_shards(const char *more_options) {
     start_with_options(options);
 }
 
-static void *(*allocate)(size_t) = malloc;
-static void (*release)(void *) = free;
 static pthread_barrier_t all_there;
-
-static void *written(size_t size) {
-    void *const block = allocate(size);
-    REQUIRE(block);
-    return memset(block, 1, size);
-}
 
 static void serve(size_t member) {
     void *kept[100];
     (void)member;
     for (size_t i = 0; i < COUNT_OF(kept); i++)
-        kept[i] = written(random_size(16 * KIB));
+        kept[i] = filled(random_size(16 * KIB));
     pthread_barrier_wait(&all_there);
     for (size_t step = 1; step <= 4000; step++) {
         void **const slot = &kept[random_below(COUNT_OF(kept))];
-        release(*slot);
-        *slot = written(random_size(16 * KIB));
+        free(*slot);
+        *slot = filled(random_size(16 * KIB));
         if (step % 64 == 0)
-            release(written((16 * KIB + random_below(16 * KIB)) << random_below(5)));
+            free(filled((16 * KIB + random_below(16 * KIB)) << random_below(5)));
     }
     pthread_barrier_wait(&all_there);
 }
@@ -50,28 +41,13 @@ static void run_server(void) {
     crew_stop();
 }
 
-/* With as many arenas as a host with 64 cores allows. */
-static void run_server_on_glibc(void) {
-    void *const glibc = dlopen("libc.so.6", RTLD_NOW | RTLD_NOLOAD);
-    int (*set_option)(int, int) = NULL;
-    REQUIRE(glibc);
-    *(void **)&allocate = dlsym(glibc, "malloc");
-    *(void **)&release = dlsym(glibc, "free");
-    *(void **)&set_option = dlsym(glibc, "mallopt");
-    REQUIRE(set_option(M_ARENA_MAX, 512) == 1 && !ebb_owns(written(1)));
-    run_server();
-}
-
-CASE_WITH(the_peak_of_many_busy_threads_is_near_that_on_glibc, .variants = SHARD_COUNTS) {
-    struct rusage on_glibc;
-    if (ON_MUSL)
-        skip_because("glibc's malloc is not here to compare with");
+/* The threads hold 16 MiB, and each has a buffer of up to 512 KiB. The bound leaves room for all of
+ * those at once, for full caches and for what is risked on huge pages, however threads take turns. */
+CASE_WITH(the_peak_of_many_busy_threads_does_not_grow_with_the_shards, .variants = SHARD_COUNTS) {
     start_with_shards("");
-    require_success_of(start_child(run_server_on_glibc));
-    REQUIRE(getrusage(RUSAGE_CHILDREN, &on_glibc) == 0);
     run_server();
-    REQUIRE_AT_MOST(peak_bytes(),
-                    (size_t)on_glibc.ru_maxrss * KIB / 4 * 5 + 8 * MIB + THREADS * MIB / 2);
+    note("peak %zu", peak_bytes() / MIB);
+    REQUIRE_AT_MOST(peak_bytes(), allowed_for(16 * MIB + THREADS * MIB) + RISKED_BYTES);
 }
 
 CASE_WITH(many_busy_threads_stay_near_a_soft_limit, .variants = SHARD_COUNTS) {

@@ -1,5 +1,4 @@
-/* Kernels that users run and the test machine may not. The heap reaches the kernel through the C
- * library's syscall(), which a program that is linked with simulation.c replaces. */
+/* Kernels that users run and the test machine may not, by way of intercept.h. */
 #ifndef MEMORY_SIMULATION_H
 #define MEMORY_SIMULATION_H
 

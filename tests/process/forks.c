@@ -185,6 +185,31 @@ CASE(the_limit_holds_during_a_fork) {
     within_a_fork(NULL, meet_the_limit, do_nothing);
 }
 
+static void leave_holes_at_the_limit(void) {
+    size_t total = 0, count = 0;
+    for (void **block = chain_take_all(1000, true, &total), **next; block; block = next) {
+        next = *block;
+        if (count++ % 4)
+            free(block);
+    }
+}
+
+static void need_a_little(void) {
+    void *chain = NULL;
+    for (size_t i = 0; i < 1000; i++) {
+        void *const block = malloc(1000);
+        REQUIRE(block);
+        chain = chain_link(chain, block);
+    }
+    chain_free(chain);
+}
+
+/* All of the limit is resident, and a quarter of it live. */
+CASE(what_fits_under_the_limit_is_not_refused_during_a_fork) {
+    start_for_forking("limit=32M");
+    within_a_fork(leave_holes_at_the_limit, need_a_little, need_a_little);
+}
+
 static void misuse(void) {
     char *const block = malloc(100);
     expect_report(variant ? "pointer inside a block" : "double free", block + 16 * variant);

@@ -1,5 +1,6 @@
 #include "process.h"
 
+#include <dirent.h>
 #include <fcntl.h>
 #include <sched.h>
 #include <signal.h>
@@ -8,18 +9,23 @@
 #include <string.h>
 #include <sys/mman.h>
 #include <sys/prctl.h>
+#include <sys/syscall.h>
 #include <sys/wait.h>
 #include <time.h>
 #include <unistd.h>
 
 #include "protocol.h"
 
+/* Not every C library has the header. */
+#define FUTEX_WAKE_PRIVATE 129
+
 #define MAX_MAPPINGS 4096
 #define SMAPS_BYTES (MAX_MAPPINGS * KIB)
 
+/* Not the clock that held_clock.h holds. */
 double seconds_now(void) {
     struct timespec now;
-    clock_gettime(CLOCK_MONOTONIC, &now);
+    clock_gettime(CLOCK_BOOTTIME, &now);
     return (double)now.tv_sec + (double)now.tv_nsec / 1e9;
 }
 
@@ -75,6 +81,51 @@ size_t address_space_bytes(void) {
 
 size_t task_count(void) {
     return status_field("Threads:");
+}
+
+static bool read_task_file(pid_t thread, const char *name, char *text, size_t capacity) {
+    char path[64];
+    snprintf(path, sizeof path, "/proc/self/task/%d/%s", thread, name);
+    return read_text(path, text, capacity);
+}
+
+/* opendir would allocate. */
+pid_t thread_named(const char *name) {
+    struct dirent entries[8];
+    char text[32];
+    pid_t found = 0;
+    skip_if_emulated("the emulator has threads of its own");
+    const int tasks = open("/proc/self/task", O_RDONLY);
+    REQUIRE(tasks >= 0);
+    for (long bytes; !found && (bytes = syscall(SYS_getdents64, tasks, entries, sizeof entries)) > 0;) {
+        const struct dirent *entry = NULL;
+        for (long at = 0; at < bytes; at += entry->d_reclen) {
+            entry = (const void *)((const char *)entries + at);
+            const pid_t id = (pid_t)strtol(entry->d_name, NULL, 10);
+            if (read_task_file(id, "comm", text, sizeof text) && strncmp(text, name, strlen(name)) == 0)
+                found = id;
+        }
+    }
+    close(tasks);
+    return found;
+}
+
+/* The word that it waits on, or NULL if it has ended. */
+static void *await_futex_wait(pid_t thread) {
+    char text[256], *rest = NULL;
+    for (; read_task_file(thread, "syscall", text, sizeof text); usleep(20))
+        if (strtol(text, &rest, 10) == SYS_futex)
+            return (void *)strtoul(rest, NULL, 16);
+    if (read_task_file(thread, "comm", text, sizeof text) && text[0])
+        skip_because("this kernel does not show what a thread waits for");
+    return NULL;
+}
+
+void give_a_turn_to(pid_t thread) {
+    for (void *word; (word = await_futex_wait(thread));)
+        if (syscall(SYS_futex, word, FUTEX_WAKE_PRIVATE, 1, NULL, NULL, 0) == 1)
+            break;
+    await_futex_wait(thread);
 }
 
 const struct mapping *list_mappings(size_t *count) {

@@ -35,6 +35,12 @@ size_t anonymous_bytes(void);
 size_t address_space_bytes(void);
 size_t task_count(void);
 
+/* Its id, or 0. */
+pid_t thread_named(const char *name);
+
+/* Wakes a thread from its futex wait for no reason, and returns once it waits again or has ended. */
+void give_a_turn_to(pid_t thread);
+
 struct mapping {
     char *start, *end;
     bool readable, writable, anonymous, kept_out_of_dumps;
