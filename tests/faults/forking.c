@@ -1,6 +1,7 @@
 /* Forks of a process whose other threads are inside the heap. */
 #include <stdatomic.h>
 #include <stdio.h>
+#include <unistd.h>
 
 #include "blocks.h"
 #include "crew.h"
@@ -153,11 +154,17 @@ CASE(a_fork_handler_may_wait_for_a_thread_that_allocates) {
     join_thread(holder);
 }
 
+static atomic_bool is_about_to_fork;
+
 static ssize_t allocate_in_flush(void *cookie, const char *data, size_t size) {
     (void)cookie, (void)data;
     lock_is_held = true;
-    /* Long enough for the fork to begin, since no handler of ours can tell when it has. */
-    sleep_milliseconds(100);
+    /* No handler of ours can tell when the fork has begun, but it is the next thing to block. */
+    AWAIT_AT_MOST(!is_about_to_fork, 0);
+    if (is_emulated())
+        sleep_milliseconds(100);
+    else
+        await_futex_wait(getpid());
     use_every_path();
     return (ssize_t)size;
 }
@@ -175,6 +182,7 @@ CASE(fork_may_wait_for_a_flush_that_allocates) {
     REQUIRE(stream && fputc('x', stream) == 'x');
     const pthread_t flusher = start_thread(flush_all_streams, NULL, 0);
     AWAIT_AT_MOST(!lock_is_held, 0);
+    is_about_to_fork = true;
     require_success_of(start_child(trade_briefly));
     join_thread(flusher);
 }

@@ -97,6 +97,7 @@ CASE_WITH(the_process_ends_with_its_last_thread_after_main_has_left, .variants =
 
 static void *never_allocate(void *main_thread) {
     join_thread(*(pthread_t *)main_thread);
+    sleep_milliseconds(100);
     last_thread_has_finished = true;
     return NULL;
 }

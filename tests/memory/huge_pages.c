@@ -104,10 +104,9 @@ CASE_WITH(trust_is_lost_when_a_program_stops_filling_its_blocks, .variants = 6) 
     begin();
     fill(48 * MIB, size);
     const size_t before = own_bytes();
-    for (size_t i = 0; i < 1000; i++)
+    for (size_t i = 0; i < 4000; i++)
         *(char *)take(size) = 1;
-    REQUIRE_AT_MOST(own_bytes() - before,
-                    1000 * page_bytes() + size + (size < MIB ? 6 * MIB : RISKED_BYTES));
+    REQUIRE_AT_MOST(own_bytes() - before, 4000 * page_bytes() + size + RISKED_BYTES);
 }
 
 CASE_WITH(filled_blocks_earn_much_larger_ones_no_more_trust, .variants = 4) {

@@ -22,7 +22,8 @@ static long as_libc(struct memory_call call) {
 
 /* NOLINTBEGIN(readability-inconsistent-declaration-parameter-name): libc's are reserved */
 EXPORTED void *mmap(void *start, size_t size, int rights, int flags, int fd, off_t offset) {
-    return (void *)as_libc((struct memory_call){SYS_mmap, start, size, {rights, flags, fd, offset}});
+    return (void *)as_libc(
+        (struct memory_call){SYS_mmap, start, size, {rights, flags, fd, offset}});
 }
 
 EXPORTED int munmap(void *start, size_t size) {

@@ -106,7 +106,7 @@ CASE_WITH(the_pages_between_a_few_survivors_go_back_later, .variants = 2) {
     }
     drop(&set, AT_RANDOM);
     REQUIRE_AT_MOST(own_bytes_after_tidying(variant),
-                  before + survivors * page_bytes() / 2 * 3 + KEPT_BYTES);
+                    before + survivors * page_bytes() / 2 * 3 + KEPT_BYTES);
 }
 
 CASE_WITH(so_do_those_between_survivors_at_even_distances, .variants = 4) {
@@ -119,7 +119,7 @@ CASE_WITH(so_do_those_between_survivors_at_even_distances, .variants = 4) {
         if (i % distance != 0)
             free(set.blocks[i]);
     REQUIRE_AT_MOST(own_bytes_after_tidying(variant % 2),
-                  before + set.count / distance * page_bytes() / 2 * 3 + KEPT_BYTES);
+                    before + set.count / distance * page_bytes() / 2 * 3 + KEPT_BYTES);
 }
 
 static struct set loaded;
@@ -137,7 +137,8 @@ CASE_WITH(a_thread_that_only_frees_gives_memory_back, .variants = 2 * ORDERS) {
     build(&loaded, 32 * MIB, size);
     crew_start(1, drop_and_sleep);
     crew_await_sleepers();
-    REQUIRE_AT_MOST(own_bytes(), before + KEPT_BYTES + MIB);
+    /* What the first thread has cached stays, and so do the huge pages that it lies on. */
+    REQUIRE_AT_MOST(own_bytes(), before + 8 * MIB);
     crew_stop();
 }
 

@@ -13,8 +13,9 @@ memory_programs = {
   'lone': {},
   'marks': {'options': ['']},
   'placement': {},
+  'polling': {'sources': ['tracer.c']},
   'pressure': {},
-  'requests': {'sources': ['tracer.c']},
+  'requests': {},
   'scaling': {'sources': ['intercept.c'], 'suites': ['heavy']},
   'shapes': {'suites': ['heavy']},
   # The first chooses its own shards, and the second is for optimised builds.

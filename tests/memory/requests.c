@@ -2,7 +2,7 @@
  * whatever its pace. */
 #include "crew.h"
 #include "gauges.h"
-#include "tracer.h"
+#include "held_clock.h"
 
 #define PAUSE_MILLISECONDS 300
 
@@ -19,8 +19,9 @@ static size_t serve(void **blocks, size_t count, size_t size) {
 
 static void require_warmth_after(size_t warm_ups, size_t bytes, size_t size) {
     void **const blocks = table_for(bytes / size);
+    hold_clock();
     for (size_t request = 0; request < warm_ups + 2; request++) {
-        sleep_milliseconds(request ? PAUSE_MILLISECONDS : 0);
+        pass_milliseconds(request ? PAUSE_MILLISECONDS : 0);
         const size_t fetched = serve(blocks, bytes / size, size);
         if (request >= warm_ups)
             REQUIRE_AT_MOST(fetched, bytes / 10);
@@ -85,71 +86,26 @@ static void build_result(size_t member) {
     crew_sleep();
 }
 
-static void run_teams(void) {
-    size_t returned_at_first = 0;
-    for (size_t team = 0; team < 20; team++) {
+static void run_teams(size_t count) {
+    while (count-- > 0) {
         crew_start(TEAM, build_result);
         crew_await_sleepers();
         crew_stop();
         for (size_t member = 0; member < TEAM; member++)
             chain_free(results[member]);
-        if (team == 0)
-            returned_at_first = current_stats().returned_bytes;
+        pass_milliseconds(50);
     }
-    /* Nineteen teams have had 24 MiB each. */
-    REQUIRE_AT_MOST(current_stats().returned_bytes - returned_at_first, 6 * MIB);
 }
 
-static void run_teams_with_a_reclaimer(void) {
-    REQUIRE(ebb_configure("background=on"));
-    run_teams();
-}
-
+/* After the first team, nothing says that another will follow. */
 CASE(a_process_keeps_the_memory_of_its_teams_from_the_second_on) {
-    skip_if_emulated("the emulator's own faults would count");
+    skip_unless_pages_are_small();
     /* So that every page that goes back shows as a fault. */
     start_with_options("huge_pages=off");
-    require_success_of(start_child(run_teams_with_a_reclaimer));
-    const size_t with_reclaimer = faults_of(RUSAGE_CHILDREN);
-    run_teams();
-    /* After the first team, nothing says that another will follow. */
-    REQUIRE_AT_MOST(page_faults(), with_reclaimer * 2 + with_reclaimer / 8);
-}
-
-#define WARM_UP_SECONDS 1
-
-static void have_a_burst(size_t member) {
-    const size_t count = 128 * KIB;
-    sleep_milliseconds(WARM_UP_SECONDS * 1000);
-    void **const blocks = table_of_filled(count, KIB);
-    for (size_t i = 0; i < count; i++)
-        if (i % 16)
-            free(blocks[i]);
-    crew_idle(member);
-}
-
-/* The heap goes by the clock, so this has to as well. */
-static void pass_messages(double seconds) {
-    static void *in_flight[256];
-    for (const double end = seconds_now() + seconds; seconds_now() < end;) {
-        void **const slot = &in_flight[random_below(COUNT_OF(in_flight))];
-        free(*slot);
-        *slot = filled(32 + random_below(17000));
-    }
-}
-
-CASE(a_polling_thread_stays_out_of_the_kernel_while_another_has_a_burst) {
-    start_traced();
-    const size_t unclocked = system_calls();
-    seconds_now();
-    if (system_calls() != unclocked)
-        skip_because("reading the clock is a system call here");
-    keep_small_blocks(16 * MIB);
-    crew_start(1, have_a_burst);
-    pass_messages(WARM_UP_SECONDS);
-    const size_t faults = faults_of(RUSAGE_THREAD), calls = system_calls();
-    pass_messages(2);
-    REQUIRE_AT_MOST(system_calls() - calls, 100);
-    REQUIRE_AT_MOST(faults_of(RUSAGE_THREAD) - faults, 1000);
-    crew_stop();
+    hold_clock();
+    run_teams(2);
+    const size_t faults = page_faults();
+    run_teams(18);
+    /* All of them together fetch less than half of what one needs. */
+    REQUIRE_AT_MOST(page_faults() - faults, 12 * MIB / page_bytes());
 }

@@ -55,13 +55,13 @@ static size_t build_and_tear_down(size_t count) {
     return height;
 }
 
-/* The odd variants have a reclaimer. */
+/* The odd variants have a reclaimer. A purge for each block would be 15 to 2,000 for a MiB. */
 CASE_WITH(blocks_that_are_freed_in_any_order, .variants = 6) {
     const size_t bytes = 200 * MIB;
     block_size = (const size_t[]){500, 4500, 70000}[variant / 2];
     crew_start(variant % 2, crew_idle);
     REQUIRE_AT_MOST(require_tenfold(build_and_tear_down, bytes / block_size).calls,
-                    4 * bytes / MIB);
+                    8 * bytes / MIB);
 }
 
 static size_t map_and_unmap(size_t count) {

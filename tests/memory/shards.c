@@ -19,19 +19,25 @@ static void start_with_shards(const char *more_options) {
 
 static pthread_barrier_t all_there;
 
-static void serve(size_t member) {
-    void *kept[100];
-    (void)member;
-    for (size_t i = 0; i < COUNT_OF(kept); i++)
+static _Thread_local void *kept[100];
+
+static void serve_for(size_t steps) {
+    for (size_t i = 0; !kept[COUNT_OF(kept) - 1]; i++)
         kept[i] = filled(random_size(16 * KIB));
-    pthread_barrier_wait(&all_there);
-    for (size_t step = 1; step <= 4000; step++) {
+    for (size_t step = 1; step <= steps; step++) {
         void **const slot = &kept[random_below(COUNT_OF(kept))];
         free(*slot);
         *slot = filled(random_size(16 * KIB));
         if (step % 64 == 0)
             free(filled((16 * KIB + random_below(16 * KIB)) << random_below(5)));
     }
+}
+
+static void serve(size_t member) {
+    (void)member;
+    serve_for(0);
+    pthread_barrier_wait(&all_there);
+    serve_for(4000);
     pthread_barrier_wait(&all_there);
 }
 
@@ -42,18 +48,12 @@ static void run_server(void) {
 }
 
 /* The threads hold 16 MiB, and each has a buffer of up to 512 KiB. The bound leaves room for all of
- * those at once, for full caches and for what is risked on huge pages, however threads take turns. */
+ * those at once, for full caches and for what is risked on huge pages, however threads take turns.
+ */
 CASE_WITH(the_peak_of_many_busy_threads_does_not_grow_with_the_shards, .variants = SHARD_COUNTS) {
     start_with_shards("");
     run_server();
-    note("peak %zu", peak_bytes() / MIB);
     REQUIRE_AT_MOST(peak_bytes(), allowed_for(16 * MIB + THREADS * MIB) + RISKED_BYTES);
-}
-
-CASE_WITH(many_busy_threads_stay_near_a_soft_limit, .variants = SHARD_COUNTS) {
-    start_with_shards(",soft_limit=100M");
-    run_server();
-    REQUIRE_AT_MOST(peak_bytes(), 110 * MIB);
 }
 
 static sem_t turns[THREADS], turn_over;
@@ -82,6 +82,18 @@ static void relay(void (*task)(void), size_t count) {
         while (sem_wait(&turn_over) != 0)
             continue;
     }
+}
+
+static void serve_briefly(void) {
+    serve_for(256);
+}
+
+/* They take turns, so that what is live at once does not depend on the scheduler. */
+CASE_WITH(many_busy_threads_stay_near_a_soft_limit, .variants = SHARD_COUNTS) {
+    start_with_shards(",soft_limit=32M");
+    relay(serve_briefly, 1000);
+    note("peak %zu", peak_bytes() / KIB);
+    REQUIRE_AT_MOST(peak_bytes(), 40 * MIB);
 }
 
 #define REQUEST_BYTES (16 * MIB)

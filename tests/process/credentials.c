@@ -255,11 +255,14 @@ static void change_ids(int number) {
 CASE(a_signal_handler_starts_no_thread_but_a_later_allocation_does) {
     start_with_options("control=on");
     REQUIRE_EQUAL(task_count(), 2);
+    chain_take(100 * KIB, 1000);
     sigaction(SIGUSR1, &(struct sigaction){.sa_handler = change_ids}, NULL);
     raise(SIGUSR1);
     REQUIRE_EQUAL(handled, 1);
     REQUIRE_EQUAL(task_count(), 1);
-    AWAIT_AT_MOST((burst(8 * MIB), 2 - task_count()), 0);
+    /* Such as the few that a worker of nginx makes before it waits for its first client. */
+    chain_free(chain_take(100 * KIB, 5000));
+    REQUIRE_EQUAL(task_count(), 2);
 }
 
 static void change_ids_and_trade(size_t member) {

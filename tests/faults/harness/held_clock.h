@@ -32,7 +32,7 @@ static inline void hold_clock(void) {
 
 /* Returns once a reclaimer has done all that falls due in that time. Other threads must be idle. */
 static inline void pass_milliseconds(unsigned milliseconds) {
-    const pid_t reclaimer = thread_named("ebb-reclaimer");
+    const pid_t reclaimer = idle_process_thread_named("ebb-reclaimer");
     REQUIRE(held_milliseconds != 0);
     for (unsigned passed = 0; passed < milliseconds; passed += CLOCK_STEP_MILLISECONDS) {
         held_milliseconds += CLOCK_STEP_MILLISECONDS;

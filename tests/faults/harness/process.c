@@ -89,29 +89,51 @@ static bool read_task_file(pid_t thread, const char *name, char *text, size_t ca
     return read_text(path, text, capacity);
 }
 
-/* opendir would allocate. */
-pid_t thread_named(const char *name) {
+/* The first thread but the caller for which `suits` holds, or 0. opendir would allocate. */
+static pid_t find_thread(bool (*suits)(pid_t thread, const char *word), const char *word) {
     struct dirent entries[8];
-    char text[32];
+    const long self = syscall(SYS_gettid);
     pid_t found = 0;
+    long bytes = 0;
     skip_if_emulated("the emulator has threads of its own");
     const int tasks = open("/proc/self/task", O_RDONLY);
     REQUIRE(tasks >= 0);
-    for (long bytes; !found && (bytes = syscall(SYS_getdents64, tasks, entries, sizeof entries)) > 0;) {
-        const struct dirent *entry = NULL;
-        for (long at = 0; at < bytes; at += entry->d_reclen) {
-            entry = (const void *)((const char *)entries + at);
+    while (!found && (bytes = syscall(SYS_getdents64, tasks, entries, sizeof entries)) > 0) {
+        for (long at = 0; !found && at < bytes;) {
+            const struct dirent *const entry = (const void *)((const char *)entries + at);
             const pid_t id = (pid_t)strtol(entry->d_name, NULL, 10);
-            if (read_task_file(id, "comm", text, sizeof text) && strncmp(text, name, strlen(name)) == 0)
-                found = id;
+            found = id != 0 && id != self && suits(id, word) ? id : 0;
+            at += entry->d_reclen;
         }
     }
     close(tasks);
     return found;
 }
 
-/* The word that it waits on, or NULL if it has ended. */
-static void *await_futex_wait(pid_t thread) {
+static bool has_name(pid_t thread, const char *name) {
+    char text[32];
+    return read_task_file(thread, "comm", text, sizeof text) &&
+           strncmp(text, name, strlen(name)) == 0;
+}
+
+static bool is_in_state(pid_t thread, const char *states) {
+    char text[64];
+    const char *const end =
+        read_task_file(thread, "stat", text, sizeof text) ? strchr(text, ')') : NULL;
+    return end && strchr(states, end[2]);
+}
+
+pid_t thread_named(const char *name) {
+    return find_thread(has_name, name);
+}
+
+pid_t idle_process_thread_named(const char *name) {
+    while (!thread_named(name) && find_thread(is_in_state, "RD"))
+        usleep(100);
+    return thread_named(name);
+}
+
+void *await_futex_wait(pid_t thread) {
     char text[256], *rest = NULL;
     for (; read_task_file(thread, "syscall", text, sizeof text); usleep(20))
         if (strtol(text, &rest, 10) == SYS_futex)

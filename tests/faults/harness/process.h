@@ -38,7 +38,14 @@ size_t task_count(void);
 /* Its id, or 0. */
 pid_t thread_named(const char *name);
 
-/* Wakes a thread from its futex wait for no reason, and returns once it waits again or has ended. */
+/* The same, but a new thread has the time to name itself. All others must be about to sleep. */
+pid_t idle_process_thread_named(const char *name);
+
+/* Returns the word that it waits on, or NULL if it has ended. */
+void *await_futex_wait(pid_t thread);
+
+/* Wakes a thread from its futex wait for no reason, and returns once it waits again or has ended.
+ */
 void give_a_turn_to(pid_t thread);
 
 struct mapping {
