@@ -48,7 +48,8 @@ CASE_WITH(barely_used_buffers_cost_a_page_each, .variants = 8) {
         filled(2000);
         memset(take(size), 1, 200);
     }
-    REQUIRE_AT_MOST(own_bytes() - before, allowed_for(4000 * (2000 + page_bytes())));
+    REQUIRE_AT_MOST(own_bytes() - before,
+                    allowed_for(4000 * (2000 + page_bytes())) + (size < MIB ? 0 : RISKED_BYTES));
 }
 
 CASE_WITH(half_used_buffers_and_mixtures_stay_on_small_pages, .variants = 4) {

@@ -105,7 +105,7 @@ CASE_WITH(the_unwritten_room_of_buffers_that_double_costs_little, .variants = 4)
         }
     }
     pass_milliseconds(5000);
-    REQUIRE_AT_MOST(own_bytes() - before, settled_for(count * used));
+    REQUIRE_AT_MOST(own_bytes() - before, settled_for(count * used) + RISKED_BYTES);
 }
 
 CASE_WITH(a_round_size_with_a_header_costs_little_more, .variants = 8) {

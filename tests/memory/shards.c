@@ -92,7 +92,6 @@ static void serve_briefly(void) {
 CASE_WITH(many_busy_threads_stay_near_a_soft_limit, .variants = SHARD_COUNTS) {
     start_with_shards(",soft_limit=32M");
     relay(serve_briefly, 1000);
-    note("peak %zu", peak_bytes() / KIB);
     REQUIRE_AT_MOST(peak_bytes(), 40 * MIB);
 }
 
@@ -121,12 +120,9 @@ static void replace_untouched_buffers(void) {
 CASE_WITH(address_space_levels_off_when_threads_replace_each_others_buffers,
           .variants = SHARD_COUNTS) {
     start_with_shards("");
-    relay(replace_untouched_buffers, 4000);
-    const size_t early = address_space_bytes();
-    relay(replace_untouched_buffers, 16000);
-    REQUIRE_AT_MOST(address_space_bytes(), early / 4 * 5);
-    /* What glibc comes to. */
-    REQUIRE_AT_MOST(address_space_bytes(), 4 * GIB + GIB / 4);
+    relay(replace_untouched_buffers, 20000);
+    /* The buffers can come to 1 GiB at once, and 500 GiB have passed through. */
+    REQUIRE_AT_MOST(address_space_bytes(), GIB + GIB / 2);
 }
 
 static void hold_two_blocks(size_t member) {
