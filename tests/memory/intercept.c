@@ -33,10 +33,10 @@ EXPORTED int munmap(void *start, size_t size) {
 EXPORTED void *mremap(void *start, size_t size, size_t new_size, int flags, ...) {
     va_list more;
     va_start(more, flags);
-    const void *const target = flags & MREMAP_FIXED ? va_arg(more, void *) : NULL;
+    const void *const target = va_arg(more, void *);
     va_end(more);
-    return (void *)as_libc(
-        (struct memory_call){SYS_mremap, start, size, {(long)new_size, flags, (long)target}});
+    return (void *)as_libc((struct memory_call){
+        SYS_mremap, start, size, {(long)new_size, flags, flags & MREMAP_FIXED ? (long)target : 0}});
 }
 
 EXPORTED int madvise(void *start, size_t size, int advice) {

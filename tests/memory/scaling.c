@@ -68,7 +68,7 @@ static size_t map_and_unmap(size_t count) {
     void **const blocks = table_for(count);
     size_t mappings = 0;
     for (size_t i = 0; i < count; i++)
-        if (!(blocks[i] = malloc(33 * MIB)))
+        if (!(blocks[i] = malloc(variant / 2 ? 64 * MIB : 33 * MIB)))
             skip_because("this kernel does not overcommit");
     list_mappings(&mappings);
     /* The kernel allows 65,530, so neighbours have to merge. */
@@ -79,9 +79,9 @@ static size_t map_and_unmap(size_t count) {
     return height;
 }
 
-CASE_WITH(large_blocks, .variants = 2) {
+CASE_WITH(large_blocks, .variants = 4) {
     const size_t count = 10000;
-    crew_start(variant, crew_idle);
+    crew_start(variant % 2, crew_idle);
     const struct cost cost = require_tenfold(map_and_unmap, count);
     REQUIRE_AT_MOST(cost.bytes, count * page_bytes() + RISKED_BYTES);
     REQUIRE_AT_MOST(cost.calls, 5 * count);
@@ -93,17 +93,19 @@ static sem_t served, closing;
 
 static void *serve_and_sleep(void *unused) {
     void *const session = chain_take(SESSION_BYTES, KIB);
-    void *scratch = NULL;
-    for (size_t i = 0; i < 60; i++)
-        scratch = chain_link(scratch, filled(random_size(8 * KIB)));
-    chain_free(scratch);
+    for (size_t request = 0; request < 4; request++) {
+        void *scratch = NULL;
+        for (size_t i = 0; i < 100; i++)
+            scratch = chain_link(scratch, filled(random_size(8 * KIB)));
+        chain_free(scratch);
+    }
     sem_post(&served);
     REQUIRE_EQUAL(sem_wait(&closing), 0);
     chain_free(session);
     return unused;
 }
 
-/* A thread for each connection, of which a thousand come in a second. */
+/* A thread for each connection, of which five thousand come in a second. */
 static size_t accept_connections(size_t count) {
     static pthread_t threads[MOST_THREADS];
     pthread_attr_t small;
@@ -112,8 +114,8 @@ static size_t accept_connections(size_t count) {
         if (pthread_create(&threads[i], &small, serve_and_sleep, NULL) != 0)
             skip_because("this user may not have so many threads");
         REQUIRE_EQUAL(sem_wait(&served), 0);
-        if (i % 100 == 99)
-            pass_milliseconds(100);
+        if (i % 50 == 49)
+            pass_milliseconds(10);
     }
     const size_t height = own_bytes();
     for (size_t i = 0; i < count; i++)
@@ -124,8 +126,8 @@ static size_t accept_connections(size_t count) {
 }
 
 CASE(threads_that_have_served_and_sleep) {
-    /* Its stack, and the tables of its cache. */
-    const size_t bytes_of_a_thread = 24 * KIB;
+    /* Its stack, its cache and the chunks that this keeps. A request has about 130 KiB. */
+    const size_t bytes_of_a_thread = 40 * KIB;
     sem_init(&served, 0, 0);
     sem_init(&closing, 0, 0);
     REQUIRE_AT_MOST(require_tenfold(accept_connections, MOST_THREADS).bytes,

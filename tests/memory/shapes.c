@@ -45,12 +45,12 @@ CASE_WITH(a_cache_whose_sizes_drift_reuses_its_memory, .variants = 6) {
     REQUIRE_AT_MOST(most - before, settled_for(budget / 10 * 14) + RISKED_BYTES);
 }
 
-#define BUFFERS 4
+#define BUFFERS 8
 #define FINAL_BYTES (31 * MIB)
 
 /* A move by mremap counts as a copy too. Growth by eighths comes to nine times the final size. */
 static void grow_side_by_side(size_t member) {
-    const size_t step = variant / 2 ? 50000 : 3000;
+    const size_t step = variant / 2 ? 50000 : 4 * KIB;
     char *buffers[BUFFERS] = {NULL};
     size_t moved = 0;
     for (size_t size = step; size <= FINAL_BYTES; size += step) {
