@@ -138,6 +138,7 @@ static void trim(void) {
         REQUIRE_EQUAL(malloc_trim(0), 1);
     else
         REQUIRE_AT_MOST(40 * MIB, ebb_trim());
+    REQUIRE_EQUAL(malloc_trim(0), 0);
 }
 
 CASE_WITH(a_trim_from_another_thread_gives_everything_back_at_once, .variants = 2) {
@@ -149,7 +150,6 @@ CASE_WITH(a_trim_from_another_thread_gives_everything_back_at_once, .variants = 
     run_on_thread(trim);
     REQUIRE_AT_MOST(resident_bytes(), 4 * MIB);
     REQUIRE_EQUAL(current_stats().cached_bytes, 0);
-    REQUIRE_EQUAL(malloc_trim(0), 0);
     crew_stop();
 }
 

@@ -191,8 +191,10 @@ CASE_WITH(a_loop_takes_next_to_no_page_faults_from_its_fifth_round_on, .variants
     /* So that every page that goes back shows as a fault. */
     start_with_options("huge_pages=off");
     struct set set = room_for(bytes, size);
-    /* Random sizes need other pages in each round. */
-    REQUIRE_AT_MOST(loop(&set, bytes, size), bytes / page_bytes() / (size ? 100 : 10));
+    /* Random sizes need other pages in each round, and a random order may need one more huge page
+     * in four rounds. */
+    REQUIRE_AT_MOST(loop(&set, bytes, size),
+                    (bytes / (size ? 100 : 10) + HUGE_BYTES / 4) / page_bytes());
 }
 
 static void build_and_drop(size_t member) {
