@@ -34,6 +34,9 @@ static inline void hold_clock(void) {
 static inline void pass_milliseconds(unsigned milliseconds) {
     const pid_t reclaimer = idle_process_thread_named("ebb-reclaimer");
     REQUIRE(held_milliseconds != 0);
+    /* Or its next tick would be counted from a later time. */
+    if (reclaimer)
+        await_futex_wait(reclaimer);
     for (unsigned passed = 0; passed < milliseconds; passed += CLOCK_STEP_MILLISECONDS) {
         held_milliseconds += CLOCK_STEP_MILLISECONDS;
         if (reclaimer)
