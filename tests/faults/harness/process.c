@@ -1,5 +1,6 @@
 #include "process.h"
 
+#include <dirent.h>
 #include <fcntl.h>
 #include <sched.h>
 #include <signal.h>
@@ -8,18 +9,23 @@
 #include <string.h>
 #include <sys/mman.h>
 #include <sys/prctl.h>
+#include <sys/syscall.h>
 #include <sys/wait.h>
 #include <time.h>
 #include <unistd.h>
 
 #include "protocol.h"
 
+/* Not every C library has the header. */
+#define FUTEX_WAKE_PRIVATE 129
+
 #define MAX_MAPPINGS 4096
 #define SMAPS_BYTES (MAX_MAPPINGS * KIB)
 
+/* Not the clock that held_clock.h holds. */
 double seconds_now(void) {
     struct timespec now;
-    clock_gettime(CLOCK_MONOTONIC, &now);
+    clock_gettime(CLOCK_BOOTTIME, &now);
     return (double)now.tv_sec + (double)now.tv_nsec / 1e9;
 }
 
@@ -75,6 +81,73 @@ size_t address_space_bytes(void) {
 
 size_t task_count(void) {
     return status_field("Threads:");
+}
+
+static bool read_task_file(pid_t thread, const char *name, char *text, size_t capacity) {
+    char path[64];
+    snprintf(path, sizeof path, "/proc/self/task/%d/%s", thread, name);
+    return read_text(path, text, capacity);
+}
+
+/* The first thread but the caller for which `suits` holds, or 0. opendir would allocate. */
+static pid_t find_thread(bool (*suits)(pid_t thread, const char *word), const char *word) {
+    struct dirent entries[8];
+    const long self = syscall(SYS_gettid);
+    pid_t found = 0;
+    long bytes = 0;
+    skip_if_emulated("the emulator has threads of its own");
+    const int tasks = open("/proc/self/task", O_RDONLY);
+    REQUIRE(tasks >= 0);
+    while (!found && (bytes = syscall(SYS_getdents64, tasks, entries, sizeof entries)) > 0) {
+        for (long at = 0; !found && at < bytes;) {
+            const struct dirent *const entry = (const void *)((const char *)entries + at);
+            const pid_t id = (pid_t)strtol(entry->d_name, NULL, 10);
+            found = id != 0 && id != self && suits(id, word) ? id : 0;
+            at += entry->d_reclen;
+        }
+    }
+    close(tasks);
+    return found;
+}
+
+static bool has_name(pid_t thread, const char *name) {
+    char text[32];
+    return read_task_file(thread, "comm", text, sizeof text) &&
+           strncmp(text, name, strlen(name)) == 0;
+}
+
+static bool is_in_state(pid_t thread, const char *states) {
+    char text[64];
+    const char *const end =
+        read_task_file(thread, "stat", text, sizeof text) ? strchr(text, ')') : NULL;
+    return end && strchr(states, end[2]);
+}
+
+pid_t thread_named(const char *name) {
+    return find_thread(has_name, name);
+}
+
+pid_t idle_process_thread_named(const char *name) {
+    while (!thread_named(name) && find_thread(is_in_state, "RD"))
+        usleep(100);
+    return thread_named(name);
+}
+
+void *await_futex_wait(pid_t thread) {
+    char text[256], *rest = NULL;
+    for (; read_task_file(thread, "syscall", text, sizeof text); usleep(20))
+        if (strtol(text, &rest, 10) == SYS_futex)
+            return (void *)strtoul(rest, NULL, 16);
+    if (read_task_file(thread, "comm", text, sizeof text) && text[0])
+        skip_because("this kernel does not show what a thread waits for");
+    return NULL;
+}
+
+void give_a_turn_to(pid_t thread) {
+    for (void *word; (word = await_futex_wait(thread));)
+        if (syscall(SYS_futex, word, FUTEX_WAKE_PRIVATE, 1, NULL, NULL, 0) == 1)
+            break;
+    await_futex_wait(thread);
 }
 
 const struct mapping *list_mappings(size_t *count) {
