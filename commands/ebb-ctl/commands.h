@@ -14,7 +14,7 @@ struct snapshot;
 
 struct invocation {
     struct places places;
-    const char *id;     /* for top and flame, a file's name unless it is an id */
+    const char *id;     /* for top, flame and explain, a file's name unless it is an id */
     char *const *words; /* those after the id, up to a NULL */
     const char *format;
     const char *address;
@@ -44,6 +44,7 @@ int run_watch(const struct invocation *invocation);
 int run_top(const struct invocation *invocation);
 int run_leaks(const struct invocation *invocation);
 int run_flame(const struct invocation *invocation);
+int run_explain(const struct invocation *invocation);
 int run_export(const struct invocation *invocation);
 
 #endif

@@ -26,6 +26,7 @@ static const char usage[] =
     "                           the functions that hold the most memory\n"
     "  flame [--base FILE] PID|FILE OUT.html\n"
     "                           write a flame graph\n"
+    "  explain FILE             add source lines to a saved report of heap corruption\n"
     "  trim PID                 give all free memory back now\n"
     "  set [--force] PID OPTIONS\n"
     "                           change settings; profile=on starts the profiler\n"
@@ -53,6 +54,7 @@ static const struct command {
     {"leaks", run_leaks, "a PID", 1, 1, "dsk", false},
     {"top", run_top, "a PID or a profile", 1, 1, "dbcokaB", true},
     {"flame", run_flame, "a PID or a profile, and a file name", 2, 2, "dbkaB", true},
+    {"explain", run_explain, "a file with a report, or -", 1, 1, "", true},
     {"trim", run_trim, "a PID", 1, 1, "d", false},
     {"set", run_set, "a PID and options, such as decay=5s", 2, INT32_MAX, "dF", false},
     {"profile", run_profile, "a PID and a file name", 2, 2, "d", false},

@@ -6,11 +6,11 @@
 /* As addresses these are invalid, and as numbers huge. */
 enum { NEW_BYTE = 0xa5, FREED_BYTE = 0x5a };
 
-void ebb_detour_allocated(void *block, bool may_fill) {
+void ebb_detour_allocated(void *block, size_t kept) {
     const size_t size = ebb_usable_size(block);
     ebb_own_cache->owner.allocated += size;
-    if (may_fill && option_is_on(OPTION_FILL))
-        memset(block, NEW_BYTE, size);
+    if (kept < size && option_is_on(OPTION_FILL))
+        memset((char *)block + kept, NEW_BYTE, size - kept);
 }
 
 void ebb_detour_freed(void *block, size_t size, bool may_fill) {

@@ -7,6 +7,7 @@
 #include "process/misuse.h"
 #include "process/side.h"
 #include "reclaim/reclaim.h"
+#include "report/guards.h"
 
 #define INSIDE "pointer inside a block"
 #define FOREIGN "pointer not from this heap"
@@ -49,12 +50,19 @@ static struct piece block_at(const struct chunk *chunk, const char *address) {
     return (struct piece){chunk->first + chunk_index(chunk, address) * size, size, false};
 }
 
+/* A free piece may have been merged with its neighbours, so its size is no block's. */
+static __attribute__((noreturn)) void report_in_piece(struct piece piece, const void *address,
+                                                      const char *if_freed) {
+    report_misuse_in(piece.is_free && (uintptr_t)address % GRAIN == 0 ? if_freed : INSIDE, address,
+                     piece.is_free ? NULL : piece.start, piece.size);
+}
+
 static struct identity identify_small(const struct chunk *chunk, const char *block,
                                       const char *if_freed, bool may_read) {
     const struct piece piece = block_at(chunk, block);
     const size_t offset = (size_t)(block - piece.start);
     if (piece.is_free || (offset != 0 && offset != PREFIX_BYTES))
-        report_misuse(piece.is_free && offset % GRAIN == 0 ? if_freed : INSIDE, block);
+        report_in_piece(piece, block, if_freed);
     const uint32_t class = is_aligned_class(chunk->class)
                                ? chunk->class
                                : class_of_bin(bin_offset_of_size(piece.size));
@@ -62,9 +70,9 @@ static struct identity identify_small(const struct chunk *chunk, const char *blo
     if ((!unit_bin(map_unit(piece.start)) && !chunk_pieces(chunk) &&
          ebb_central_is_free(piece.start, false)) ||
         ((may_read || offset != 0) && is_tagged_as_free(piece.start, class)))
-        report_misuse(if_freed, block);
+        report_misuse_in(if_freed, block, piece.start, piece.size);
     if (offset != 0 && !ebb_prefix_is_at(piece.start))
-        report_misuse(INSIDE, block);
+        report_misuse_in(INSIDE, block, piece.start, piece.size);
     return (struct identity){piece.start, piece.size - offset, class, home_of(piece.start), NULL};
 }
 
@@ -91,18 +99,24 @@ struct identity ebb_identify(const void *block, const char *if_freed, bool may_r
             run_is_binned(run) ? class_of_bin(unit_bin(map_unit(block))) : BINNED_CLASSES;
         if (load_flag(&run->is_freed) ||
             (class < BINNED_CLASSES && may_read && is_tagged_as_free(block, class)))
-            report_misuse(if_freed, block);
+            report_misuse_in(if_freed, block, block, run_usable(run));
         return (struct identity){run_block(run), run_usable(run), class, run_home(run), run};
     }
+    if (run && !load_flag(&run->is_freed) &&
+        (uintptr_t)block - (uintptr_t)run_block(run) < run_usable(run))
+        report_misuse_in(INSIDE, block, run_block(run), run_usable(run));
+    if (ebb_guard_contains(block))
+        return (struct identity){NULL, ebb_guard_size(block, if_freed), BINNED_CLASSES, 0, NULL};
     const struct piece piece = ebb_side_locate(block, slot);
     if (piece.size == 0)
         report_stray(block, if_freed);
     if (piece.is_free || piece.start != block)
-        report_misuse(piece.is_free && (uintptr_t)block % GRAIN == 0 ? if_freed : INSIDE, block);
+        report_in_piece(piece, block, if_freed);
     return (struct identity){NULL, piece.size, BINNED_CLASSES, 0, NULL};
 }
 
 /* It follows no descriptor, which another thread may be giving up. */
 bool ebb_is_plainly_ours(const void *address) {
-    return map_slot(address) != 0 || ebb_side_locate(address, 0).size > 0;
+    return map_slot(address) != 0 || ebb_side_locate(address, 0).size > 0 ||
+           ebb_guard_contains(address);
 }

@@ -1,5 +1,8 @@
-/* Which blocks the profiler hears of, and where their samples are kept. */
+/* Which blocks the profiler hears of, where their samples are kept, and which are guarded. */
 #include "api/slow.h"
+#include "process/gate.h"
+#include "reclaim/reclaim.h"
+#include "report/guards.h"
 #include "report/profile.h"
 #include "report/stats.h"
 
@@ -67,6 +70,36 @@ bool ebb_sample_is_due(size_t size) {
 
 struct sample *ebb_sample(const struct order *order) {
     return ebb_profiler_record(order->size, order->caller, order->heap ? order->heap->name : NULL);
+}
+
+void *ebb_allocate_guarded(const struct order *order) {
+    struct cache *const own = ebb_own_cache;
+    if (LIKELY(!own || !(cache_attention(own) & ATTENTION_GUARDING)) || order->heap ||
+        !ebb_guard_is_due(&own->owner) || !ebb_limits_would_allow(order->size))
+        return NULL;
+    void *const block = ebb_guard_take(order->size, order->alignment, order->caller);
+    if (block && ebb_sample_is_due(order->size))
+        *ebb_guard_sample(block) = ebb_sample(order);
+    return block;
+}
+
+static void forget_later(void *sample) {
+    ebb_profiler_forget(sample);
+}
+
+bool ebb_free_guarded(void *block, const void *caller) {
+    if (!ebb_guard_contains(block))
+        return false;
+    struct sample *const sample = *ebb_guard_sample(block);
+    gate_pass *const pass = gate_enter();
+    ebb_guard_give(block, caller, pass != NULL);
+    if (pass) {
+        ebb_profiler_forget(sample);
+        ebb_gate_leave(pass);
+    } else if (sample) {
+        ebb_gate_defer(forget_later, sample);
+    }
+    return true;
 }
 
 static void forget_in_chunk(struct chunk *chunk) {

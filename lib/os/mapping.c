@@ -9,7 +9,7 @@
 #include "os/kernel.h"
 
 /* Older C libraries lack the names. */
-enum { ADVICE_COLD = 20, ADVICE_POPULATE_WRITE = 23 };
+enum { ADVICE_COLD = 20, ADVICE_POPULATE_WRITE = 23, SET_MAPPING = 0x53564d41, ITS_NAME = 0 };
 
 #define MAX_KERNEL_PAGE_BYTES (64 * KIB)
 
@@ -25,6 +25,40 @@ static bool call_on_range(long number, void *address, size_t size, long argument
     return ebb_kernel_call(number, (long)address, (long)size, argument, 0, 0, 0) >= 0;
 }
 
+/* Relaxed: a thread that sees it late makes one call too many, or leaves one mapping unnamed. */
+static _Atomic enum naming { NAMING_OFF, NAMING_UNTRIED, NAMING_WORKS } naming;
+
+void ebb_os_name_mappings(void) {
+    atomic_store_explicit(&naming, NAMING_UNTRIED, memory_order_relaxed);
+}
+
+bool ebb_os_stop_naming(void) {
+    return atomic_exchange_explicit(&naming, NAMING_OFF, memory_order_relaxed) == NAMING_WORKS &&
+           !ebb_is_confined();
+}
+
+static bool set_name(void *address, size_t size, const char *name) {
+    return ebb_kernel_call(SYS_prctl, SET_MAPPING, ITS_NAME, (long)address, (long)size, (long)name,
+                           0) == 0;
+}
+
+void ebb_os_remove_name(void *address, size_t size) {
+    set_name(address, size, NULL);
+}
+
+/* Neighbours merge only if their names are equal. So all have the same one, and once the kernel has
+ * accepted it, a failure is no reason to stop. */
+static void *named(void *address, size_t size) {
+    const enum naming state = atomic_load_explicit(&naming, memory_order_relaxed);
+    if (!address || state == NAMING_OFF || ebb_is_confined())
+        return address;
+    const bool works = set_name(address, size, "ebbmalloc");
+    if (state == NAMING_UNTRIED)
+        atomic_store_explicit(&naming, works ? NAMING_WORKS : NAMING_OFF,
+                              memory_order_relaxed);
+    return address;
+}
+
 bool ebb_os_unmap(void *address, size_t size) {
     return call_on_range(SYS_munmap, address, size, 0);
 }
@@ -37,7 +71,7 @@ static void *map_aligned(size_t size, size_t alignment, int protection) {
     char *const start = as_address(ebb_kernel_call(SYS_mmap, 0, (long)(size + slack), protection,
                                                    MAP_PRIVATE | MAP_ANONYMOUS, -1, 0));
     if (!start || slack == 0)
-        return start;
+        return named(start, size);
     /* The kernel maps downwards, so the highest fit lets neighbouring mappings merge. Slack that
      * fails to unmap costs address space and nothing else. */
     char *const aligned = start + slack - ((uintptr_t)(start + slack) & (alignment - 1));
@@ -46,7 +80,7 @@ static void *map_aligned(size_t size, size_t alignment, int protection) {
         ebb_os_unmap(start, head);
     if (head < slack)
         ebb_os_unmap(aligned + size, slack - head);
-    return aligned;
+    return named(aligned, size);
 }
 
 void *ebb_os_map(size_t size, size_t alignment) {
@@ -59,7 +93,8 @@ void *ebb_os_reserve(size_t size, size_t alignment) {
 
 static bool map_over(void *address, size_t size, int protection) {
     return ebb_kernel_call(SYS_mmap, (long)address, (long)size, protection,
-                           MAP_PRIVATE | MAP_ANONYMOUS | MAP_FIXED, -1, 0) >= 0;
+                           MAP_PRIVATE | MAP_ANONYMOUS | MAP_FIXED, -1, 0) >= 0 &&
+           named(address, size);
 }
 
 bool ebb_os_renew(void *address, size_t size) {

@@ -9,6 +9,15 @@
 
 #include "base/bits.h"
 
+/* From now on mappings are called [anon:ebbmalloc] in /proc/PID/maps, if the kernel allows it and
+ * while the process is not confined. */
+void ebb_os_name_mappings(void);
+
+/* For a process that is about to be confined, in which a range that is mapped anew would no longer
+ * merge with named neighbours. The first returns whether there are names to remove. */
+bool ebb_os_stop_naming(void);
+void ebb_os_remove_name(void *address, size_t size);
+
 /* Readable, writable zeros, or NULL. It counts against the kernel's overcommit limit, so a size
  * that the kernel would refuse to glibc is refused. `alignment` is a power of two, or 0. */
 void *ebb_os_map(size_t size, size_t alignment);

@@ -1,5 +1,5 @@
-/* Mistakes that must end in one line and SIGABRT, and correct code that must not. The double frees
- * that may be reported after the second free has returned are in double_free.c. */
+/* Mistakes that must end in a report and SIGABRT, and correct code that must not. Double frees amid
+ * other work are in double_free.c. */
 #include <signal.h>
 #include <string.h>
 #include <sys/mman.h>
@@ -11,12 +11,10 @@
 #include "process.h"
 
 #define DOUBLE_FREE "double free"
-#define LOST_TAG "double free or write after free"
 #define REALLOC_OF_FREED "realloc of a freed block"
 #define INTERIOR "pointer inside a block"
 #define FOREIGN "pointer not from this heap"
 
-#define STRICT "free_tags=strict"
 #define EACH_SIZE .variants = SAMPLE_COUNT
 
 static size_t size_of_variant(void) {
@@ -43,7 +41,7 @@ static void *free_again(void *block) {
 }
 
 CASE_WITH(a_double_free_at_once_is_reported, .variants = 2 * SAMPLE_COUNT) {
-    start_with_options(variant / SAMPLE_COUNT ? STRICT : "");
+    start_with_options(variant / SAMPLE_COUNT ? "free_tags=strict" : "");
     free_again(freed_block());
 }
 
@@ -54,8 +52,7 @@ CASE_WITH(every_form_of_free_reports_a_double_free, .variants = FREE_COUNT) {
     release(variant, block, 100);
 }
 
-CASE_WITH(strict_tags_report_a_double_free_with_another_between, .variants = 2 * SAMPLE_COUNT) {
-    start_with_options(STRICT);
+CASE_WITH(a_double_free_is_reported_with_another_between, .variants = 2 * SAMPLE_COUNT) {
     void *const pair[] = {take(size_of_variant()), take(size_of_variant())};
     const size_t first = variant / SAMPLE_COUNT;
     free(pair[first]);
@@ -81,26 +78,22 @@ static void *free_many(bool keep_neighbours) {
     return blocks[2 * random_below(count / 4)];
 }
 
-CASE_WITH(strict_tags_report_a_double_free_after_many_other_frees, EACH_SIZE) {
-    start_with_options(STRICT);
+CASE_WITH(a_double_free_is_reported_after_many_other_frees, EACH_SIZE) {
     free_again(free_many(true));
 }
 
-CASE_WITH(strict_tags_report_a_double_free_after_its_neighbours_have_gone, EACH_SIZE) {
-    start_with_options(STRICT);
+CASE_WITH(a_double_free_is_reported_after_its_neighbours_have_gone, EACH_SIZE) {
     void *const block = free_many(false);
     expect_any_report(block);
     free(block);
 }
 
-/* The page that held the block's tag may have gone back to the kernel. The heap then finds the
- * mistake when the block leaves the thread's cache, which the second trim brings about. */
+/* The page that held the block's tag may have gone back to the kernel. */
 CASE_WITH(a_double_free_after_a_trim_is_reported, .variants = 2 * SAMPLE_COUNT) {
     void *const block = free_many(variant / SAMPLE_COUNT);
     ebb_trim();
     expect_any_report(block);
     free(block);
-    ebb_trim();
 }
 
 static bool free_touches_its_block(void) {
@@ -117,8 +110,7 @@ CASE(tags_can_be_switched_off_and_on_again) {
     REQUIRE(ebb_configure("free_tags=on") && free_touches_its_block() && ebb_check());
 }
 
-/* A block that was freed while they were off has none, so a missing tag proves nothing. */
-CASE(tags_that_were_off_come_back_strict) {
+CASE(tags_that_were_off_catch_a_double_free_again) {
     REQUIRE(ebb_configure("free_tags=off"));
     chain_free(chain_take(MIB, 100));
     REQUIRE(ebb_configure("free_tags=on"));
@@ -153,9 +145,8 @@ static void free_and_stay(size_t member) {
     crew_sleep();
 }
 
-CASE_WITH(strict_tags_report_a_double_free_after_another_threads_free,
+CASE_WITH(a_double_free_is_reported_after_another_threads_free,
           .variants = 2 * SAMPLE_COUNT) {
-    start_with_options(STRICT);
     void *const neighbour = take(size_of_variant());
     victim = take(size_of_variant());
     crew_start(1, free_and_stay);
@@ -188,9 +179,9 @@ CASE_WITH(defragmenting_a_freed_block_is_reported, EACH_SIZE) {
     FAIL("ebb_defrag gave %p", ebb_defrag(block));
 }
 
-/* The size of a small block is read from the address map, with no check. */
-CASE_WITH(measuring_a_freed_block_above_the_classes_is_reported, .variants = 3) {
-    void *const block = take((const size_t[]){33 * KIB, 5 * MIB, 100 * MIB}[variant]);
+/* The size of a block that has a bin is read from the address map, with no check. */
+CASE_WITH(measuring_a_freed_block_beyond_the_bins_is_reported, .variants = 3) {
+    void *const block = take((const size_t[]){2 * MIB, 5 * MIB, 100 * MIB}[variant]);
     free(block);
     expect_report("size of a freed block", block);
     FAIL("malloc_usable_size gave %zu", malloc_usable_size(block));
@@ -250,34 +241,33 @@ CASE_WITH(a_handler_of_sigabrt_can_allocate, .variants = 3 * SAMPLE_COUNT) {
     ebb_trim();
     expect_any_report(block);
     free(block);
-    ebb_trim();
 }
 
-#define SPIED_BYTES 16
+#define HEAD_BYTES 16
 
-/* Reads a free block through the kernel, since it may have been unmapped. */
-static bool spy_on(const void *block, char *bytes) {
-    static int ends[2];
-    REQUIRE(ends[1] != 0 || pipe(ends) == 0);
-    return write(ends[1], block, SPIED_BYTES) == SPIED_BYTES &&
-           read(ends[0], bytes, SPIED_BYTES) == SPIED_BYTES;
+/* What the second word of a free block differs from its address by. */
+static uint64_t secret;
+
+static uint64_t secret_of(uint64_t *block) {
+    free(block);
+    return ((const volatile uint64_t *)block)[1] ^ (uintptr_t)block;
 }
 
-/* A live block that holds what it held while it was free, as far as it can be got again. */
+static void learn_secret(void) {
+    uint64_t *const neighbour = take(64), *const one = take(64), *const other = take(64);
+    secret = secret_of(one);
+    REQUIRE_EQUAL(secret_of(other), secret);
+    free(neighbour);
+}
+
+static void *with_tag(uint64_t *block) {
+    block[0] = 0;
+    block[1] = secret ^ (uintptr_t)block;
+    return block;
+}
+
 static void *block_that_looks_free(void) {
-    char bytes[SPIED_BYTES] = "";
-    void *others = NULL;
-    for (int attempt = 0; attempt < 100; attempt++) {
-        void *const was = freed_block();
-        const bool is_mapped = spy_on(was, bytes);
-        void *const block = take(size_of_variant());
-        if (block == was || !is_mapped) {
-            chain_free(others);
-            return memcpy(block, bytes, SPIED_BYTES);
-        }
-        others = chain_link(others, block);
-    }
-    FAIL("the block that was freed last never came back");
+    return with_tag(take(size_of_variant()));
 }
 
 static void *free_once(void *block) {
@@ -289,6 +279,7 @@ CASE_WITH(a_live_block_that_looks_free_gets_no_report, EACH_SIZE) {
     const size_t size = size_of_variant();
     /* glibc would allocate for the reclaimer's thread, and upset the count. */
     start_with_options("background=off");
+    learn_secret();
     join_thread(start_thread(free_once, block_that_looks_free(), 0));
     const uint64_t live = current_stats().live_bytes;
     for (size_t releaser = 0; releaser < RELEASER_COUNT; releaser++)
@@ -296,25 +287,19 @@ CASE_WITH(a_live_block_that_looks_free_gets_no_report, EACH_SIZE) {
     free(require_block(realloc(block_that_looks_free(), size), size, 16));
     free(ebb_defrag(block_that_looks_free()));
     void *const block = block_that_looks_free();
-    char bytes[SPIED_BYTES];
-    memcpy(bytes, block, SPIED_BYTES);
+    char bytes[HEAD_BYTES];
+    memcpy(bytes, block, HEAD_BYTES);
     ebb_trim();
     REQUIRE(ebb_check());
     void *const grown = require_block(realloc(block, size + size / 2), size + size / 2, 16);
-    REQUIRE(memcmp(grown, bytes, SPIED_BYTES) == 0);
+    REQUIRE(memcmp(grown, bytes, HEAD_BYTES) == 0);
     free(grown);
     REQUIRE_EQUAL(current_stats().live_bytes, live);
 }
 
 static void free_lookalikes(size_t member) {
     for (int i = 0; i < 300; i++) {
-        char bytes[SPIED_BYTES];
-        /* A neighbour keeps the memory mapped. */
-        void *const neighbour = take(64), *const was = take(64);
-        free(was);
-        memcpy(bytes, was, SPIED_BYTES);
-        free(memcpy(take(64), bytes, SPIED_BYTES));
-        free(neighbour);
+        free(with_tag(take(64)));
         churn(10, KIB);
         if (member == 0 && i % 10 == 0)
             ebb_trim();
@@ -322,16 +307,16 @@ static void free_lookalikes(size_t member) {
 }
 
 CASE(blocks_that_look_free_get_no_report_among_busy_threads) {
+    learn_secret();
     crew_start(4, free_lookalikes);
     crew_stop();
 }
 
-/* The second word is the tag, where there are tags. */
+/* The second word is the tag. */
 CASE_WITH(a_write_after_free_cannot_redirect_the_heap, .variants = 2 * 8) {
     static char target[256];
     const size_t words = 1 + variant / 8;
     char *blocks[200];
-    start_with_options(words == 2 ? "free_tags=off" : "");
     variant %= 8;
     for (size_t i = 0; i < COUNT_OF(blocks); i++)
         blocks[i] = take(size_of_variant());
@@ -343,16 +328,4 @@ CASE_WITH(a_write_after_free_cannot_redirect_the_heap, .variants = 2 * 8) {
     for (size_t i = 0; i < COUNT_OF(blocks); i++)
         take(size_of_variant());
     REQUIRE(is_all(target, sizeof target, 0));
-}
-
-CASE_WITH(a_write_to_a_free_blocks_tag_is_reported_before_the_block_is_reused, .variants = 2 * 8) {
-    start_with_options(variant / 8 ? STRICT : "");
-    variant %= 8;
-    void *const neighbour = take(size_of_variant());
-    char *const block = freed_block();
-    block[8 + random_below(8)] ^= 1;
-    expect_report(LOST_TAG, block);
-    for (size_t i = 0; i < 1000; i++)
-        REQUIRE(take(size_of_variant()) != block);
-    free(neighbour);
 }
