@@ -33,7 +33,7 @@ struct request ebb_request_for(const struct order *order, const struct cache *ow
         .copied = order->copied,
         .home = home->home,
         .purpose = is_pinnable ? PURPOSE_PINNABLE : PURPOSE_DENSE,
-        .band = band_of(size, order->wants_zeros || order->copied || is_pinnable)};
+        .band = band_of(size, order->wants_zeros || is_pinnable)};
 }
 
 static void *attempt_small(struct request *request, void *context) {
@@ -56,8 +56,9 @@ static struct run *allocate_run(struct attempt *attempt, const struct order *ord
     if (attempt->class < BINNED_CLASSES)
         request->size = align_up(ebb_classes[attempt->class].size, PAGE_BYTES);
     /* Growth in small steps then copies no more than a few times the final size. */
-    else if (order->copied && order->size - order->copied < order->size / 8)
-        request->size += align_down(order->size / 8, PAGE_BYTES);
+    else if (is_creeping(request))
+        request->size = clamp_size(longest_run(), request->size,
+                                   request->size + align_down(order->size / 8, PAGE_BYTES));
     struct run *const run = ebb_persist(attempt_run, request, attempt, true);
     if (!run)
         return NULL;
