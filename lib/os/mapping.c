@@ -54,8 +54,7 @@ static void *named(void *address, size_t size) {
         return address;
     const bool works = set_name(address, size, "ebbmalloc");
     if (state == NAMING_UNTRIED)
-        atomic_store_explicit(&naming, works ? NAMING_WORKS : NAMING_OFF,
-                              memory_order_relaxed);
+        atomic_store_explicit(&naming, works ? NAMING_WORKS : NAMING_OFF, memory_order_relaxed);
     return address;
 }
 

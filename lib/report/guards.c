@@ -304,7 +304,7 @@ static bool is_slack(const char *from, size_t count) {
 /* The damaged byte that is nearest to the block, or NULL. */
 static const char *find_damage(const struct slot *slot) {
     const char *const end = slot->block + slot->size;
-    const int step = !is_slack(end, (size_t)(slot->pages.start + slot->pages.size - end))     ? 1
+    const int step = !is_slack(end, (size_t)(slot->pages.start + slot->pages.size - end))      ? 1
                      : !is_slack(slot->pages.start, (size_t)(slot->block - slot->pages.start)) ? -1
                                                                                                : 0;
     const char *at = step > 0 ? end : slot->block - 1;

@@ -145,8 +145,7 @@ static void free_and_stay(size_t member) {
     crew_sleep();
 }
 
-CASE_WITH(a_double_free_is_reported_after_another_threads_free,
-          .variants = 2 * SAMPLE_COUNT) {
+CASE_WITH(a_double_free_is_reported_after_another_threads_free, .variants = 2 * SAMPLE_COUNT) {
     void *const neighbour = take(size_of_variant());
     victim = take(size_of_variant());
     crew_start(1, free_and_stay);

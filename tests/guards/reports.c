@@ -41,8 +41,8 @@ static void write_and_free(void) {
 static const char *require_report(void (*mistake)(void), const char *fault, size_t size) {
     const char *const report = last_words_of(mistake, SIGABRT);
     const char *const rest =
-        require_words(report, "ebbmalloc: %s: %p\n  That is at offset %ld of a block of %zu ", fault,
-                      (void *)(block + offset), offset, size);
+        require_words(report, "ebbmalloc: %s: %p\n  That is at offset %ld of a block of %zu ",
+                      fault, (void *)(block + offset), offset, size);
     REQUIRE(strstr(report, "ebbmalloc: ") == report && !strstr(rest, "ebbmalloc: "));
     return report;
 }
@@ -67,7 +67,8 @@ CASE_WITH(a_use_after_free, .variants = 2 * COUNT_OF(sizes)) {
     offset = (long)random_below(size);
     const char *const report =
         require_report(variant % 2 ? write_there : read_there, "use after free", size);
-    require_stack(report, variant % 2 ? WRITTEN : READ, variant % 2 ? "victim_write" : "victim_read");
+    require_stack(report, variant % 2 ? WRITTEN : READ,
+                  variant % 2 ? "victim_write" : "victim_read");
     require_words(report, "(reports):\n");
     if (!ON_MUSL)
         require_words(report, "#1 %s", variant % 2 ? "write_there" : "read_there");
@@ -157,8 +158,8 @@ CASE(a_report_fits_a_small_signal_stack) {
 
 static void free_while_confined(void) {
     /* The unwinder wakes a futex as it starts, and the rest are abort's. */
-    static const int calls[] = {SYS_write, SYS_futex, SYS_rt_sigprocmask, SYS_gettid,
-                                SYS_getpid, SYS_tgkill,         SYS_tkill};
+    static const int calls[] = {SYS_write,  SYS_futex,  SYS_rt_sigprocmask, SYS_gettid,
+                                SYS_getpid, SYS_tgkill, SYS_tkill};
     allow_only_calls(calls, COUNT_OF(calls));
     free_there();
 }
