@@ -130,10 +130,7 @@ static struct slot *slot_near(const char *address) {
     return least <= pool.stride / 2 ? nearest : NULL;
 }
 
-static __attribute__((noreturn)) void report(const struct slot *slot, const char *fault,
-                                             const void *address, const char *action,
-                                             const void *caller) {
-    struct incident incident = {fault, address, .action = action, .caller = caller};
+static __attribute__((noreturn)) void report(const struct slot *slot, struct incident incident) {
     if (slot) {
         incident.block = slot->block;
         incident.size = slot->size;
@@ -149,11 +146,12 @@ static const char *name_of_trespass(const struct slot *slot, const char *address
 
 static void examine(const char *address, const void *instruction, const char *action) {
     const struct slot *const slot = ebb_guard_contains(address) ? slot_near(address) : NULL;
-    if (slot && state_of(slot) == FREED)
-        report(slot, "use after free", address, action, instruction);
+    const bool is_freed = slot && state_of(slot) == FREED;
     /* The program may protect the pages of a live block itself. */
-    if (slot && (size_t)(address - slot->pages.start) >= slot->pages.size)
-        report(slot, name_of_trespass(slot, address), address, action, instruction);
+    if (is_freed || (slot && (size_t)(address - slot->pages.start) >= slot->pages.size))
+        report(slot, (struct incident){
+                         is_freed ? "use after free" : name_of_trespass(slot, address), address,
+                         .action = action, .caller = instruction, .is_access = true});
 }
 
 /* Only the first caller tries. It leaves most of a limited address space to the program. */
@@ -289,8 +287,9 @@ size_t ebb_guard_size(const void *block, const char *if_freed) {
     if (slot && slot->block == block && state_of(slot) == LIVE)
         return slot->size;
     /* A slot that is changing is being freed by another thread. */
-    report(slot, !slot || slot->block == block ? if_freed : "pointer inside a block", block,
-           "Called", __builtin_return_address(0));
+    report(slot,
+           (struct incident){!slot || slot->block == block ? if_freed : "pointer inside a block",
+                             block, .action = "Called", .caller = __builtin_return_address(0)});
 }
 
 struct sample **ebb_guard_sample(const void *block) {
@@ -316,11 +315,12 @@ static const char *find_damage(const struct slot *slot) {
 void ebb_guard_give(void *block, const void *caller, bool is_inside_gate) {
     struct slot *const slot = &pool.slots[index_of(block)];
     if (!claim(slot, LIVE))
-        report(slot, "double free", block, "Called", caller);
+        report(slot, (struct incident){"double free", block, .action = "Called", .caller = caller});
     const char *const damage = find_damage(slot);
     if (damage)
-        report(slot, name_of_trespass(slot, damage), damage, "Written earlier, and found in a free",
-               caller);
+        report(slot, (struct incident){name_of_trespass(slot, damage), damage,
+                                       .action = "Written earlier, and found in a free",
+                                       .caller = caller});
     const int saved_errno = errno;
     ebb_deed_record(&slot->release, caller, is_inside_gate);
     errno = saved_errno;

@@ -120,6 +120,9 @@ void ebb_report_incident(const struct incident *incident) {
     ebb_text_finish(&text);
     if (incident->caller) {
         ebb_deed_record(&scratch.present, incident->caller, true);
+        /* The unwinder may not get past the signal's frame. */
+        if (incident->is_access)
+            scratch.present.trace.frames[0] = (uintptr_t)incident->caller;
         put_deed(&text, incident->action, &scratch.present);
     } else {
         ebb_text_format(&text, "  It was found after the faulty call had returned.\n");

@@ -22,6 +22,7 @@ struct incident {
     size_t size;
     const char *action; /* heads the present stack */
     const void *caller; /* where that begins; NULL if it has nothing to do with the mistake */
+    bool is_access;     /* then that is the faulty instruction, and no return address */
     const struct deed *allocation, *release; /* NULL unless the block is guarded, and freed */
 };
 
