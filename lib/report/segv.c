@@ -67,7 +67,7 @@ bool ebb_segv_catch(fault_examiner *examine) {
 /* A plugin that links the static library takes the handler's code with it. */
 __attribute__((destructor(101))) static void withdraw(void) {
     struct sigaction action;
-    if (ebb_loader_may_unload_us() && examiner && sigaction(SIGSEGV, NULL, &action) == 0 &&
+    if (examiner && ebb_loader_may_unload_us() && sigaction(SIGSEGV, NULL, &action) == 0 &&
         action.sa_sigaction == on_fault)
         sigaction(SIGSEGV, &displaced, NULL);
 }

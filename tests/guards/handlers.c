@@ -1,4 +1,5 @@
 /* Every SIGSEGV that is not a guard's goes where it would have gone without guards. */
+#include <dlfcn.h>
 #include <setjmp.h>
 #include <signal.h>
 #include <string.h>
@@ -104,6 +105,19 @@ static void send_signal(void) {
 
 CASE_WITH(a_signal_that_is_sent_has_its_usual_effect, .variants = 3) {
     last_words_of(send_signal, variant == 0 ? SIGSEGV : 0);
+}
+
+CASE(no_handler_outlives_a_plugin_with_the_static_library) {
+    if (ON_MUSL)
+        skip_because("musl unloads nothing");
+    /* This program's own heap has read its options already. */
+    setenv("EBB_OPTIONS", "guard=1", 1);
+    void *const plugin = dlopen(EMBEDDER_PATH, RTLD_NOW);
+    void *(*allocate)(size_t) = NULL;
+    REQUIRE(plugin && (*(void **)&allocate = dlsym(plugin, "ebb_malloc")) && allocate(61));
+    REQUIRE(sigaction(SIGSEGV, NULL, &earlier) == 0 && earlier.sa_handler != SIG_DFL);
+    REQUIRE(dlclose(plugin) == 0);
+    REQUIRE(sigaction(SIGSEGV, NULL, &earlier) == 0 && earlier.sa_handler == SIG_DFL);
 }
 
 CASE(without_guards_there_is_no_handler) {

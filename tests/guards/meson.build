@@ -10,7 +10,7 @@ guards_static = {
 guards_programs = {
   'blocks': {},
   'fill': {},
-  'handlers': {},
+  'handlers': {'depends': [faults_embedder]},
   'map_names': guards_static,
   'reports': {},
 }
