@@ -1,5 +1,6 @@
 subdir('heap')
 subdir('faults')
+subdir('guards')
 subdir('report')
 subdir('control')
 subdir('process')

@@ -28,9 +28,9 @@ configure_file(output: 'flame_page.h', configuration: {'FLAME_PAGE': ', '.join(p
 ebb_ctl = executable(
   'ebb-ctl', reader_sources,
   files(
-    'commands.c', 'excuses.c', 'export.c', 'figures.c', 'flame.c', 'growth.c', 'guests.c',
-    'leaks.c', 'load.c', 'main.c', 'metrics.c', 'proof.c', 'save.c', 'search.c', 'series.c',
-    'suspects.c', 'talk.c', 'top.c', 'watch.c',
+    'commands.c', 'excuses.c', 'explain.c', 'export.c', 'figures.c', 'flame.c', 'growth.c',
+    'guests.c', 'leaks.c', 'load.c', 'main.c', 'metrics.c', 'proof.c', 'save.c', 'search.c',
+    'series.c', 'suspects.c', 'talk.c', 'top.c', 'watch.c',
   ),
   c_args: feature_args + strict_args, dependencies: [internal_dep, release_dep, reader_deps, talk_deps],
   install: true,

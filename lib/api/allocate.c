@@ -105,6 +105,9 @@ static void *allocate_inside_gate(struct attempt *attempt, const struct order *o
     *attempt = (struct attempt){.cache = own && order->heap ? ebb_guest_for(order->heap) : own,
                                 .class = class_of_order(order),
                                 .request = ebb_request_for(order, own)};
+    void *const guarded = is_sampled ? NULL : ebb_allocate_guarded(order);
+    if (guarded)
+        return guarded;
     if (is_sampled || ebb_sample_is_due(order->size))
         return allocate_sampled(attempt, order);
     if (!is_run_class(attempt->class))
@@ -166,10 +169,13 @@ NOINLINE void *ebb_attend_order(const struct order *order, uint32_t class, void 
                    ? hand_out(block, class)
                    : allocate_slowly(order, false);
     block = confirm_inside_gate(cache, order, class, block);
-    const bool is_sampled = block && ebb_sample_is_due(order->size);
-    if (is_sampled)
+    void *const guarded = block ? ebb_allocate_guarded(order) : NULL;
+    const bool is_sampled = block && !guarded && ebb_sample_is_due(order->size);
+    if (is_sampled || guarded)
         ebb_cache_put(cache, block, class);
     ebb_gate_leave(pass);
+    if (guarded)
+        return guarded;
     return block && !is_sampled ? hand_out(block, class) : allocate_slowly(order, is_sampled);
 }
 
@@ -179,6 +185,7 @@ void *ebb_attend(size_t size, void *block, size_t alignment, const void *caller)
     const uint8_t attention = cache_attention(ebb_thread_cache);
     const bool sampling = attention & ATTENTION_SAMPLING;
     if ((attention & ATTENTION_CLOSED) || (sampling && own->owner.sample_gap <= size) ||
+        ((attention & ATTENTION_GUARDING) && --own->owner.guard.gap < 0) ||
         ((attention & ATTENTION_WATCHING) && !watch_can_wait(own)))
         return ebb_attend_order(
             &(struct order){
@@ -211,7 +218,7 @@ static ALWAYS_INLINE void *allocate(const struct order *order) {
     if (block && order->wants_zeros && !is_run_class(class_for(order->size, order->alignment)))
         memset(block, 0, order->size);
     if (block && !ebb_is_busy && UNLIKELY(ebb_own_cache && ebb_own_cache->owner.is_detoured))
-        ebb_detour_allocated(block, !order->wants_zeros);
+        ebb_detour_allocated(block, order->wants_zeros ? SIZE_MAX : 0);
     return block;
 }
 

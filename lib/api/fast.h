@@ -27,6 +27,13 @@ static ALWAYS_INLINE bool pop_from(struct bin *bin, void **block) {
     return true;
 }
 
+/* After a pop. Guards alone are counted down right here, or they would be too dear for production.
+ */
+static ALWAYS_INLINE bool needs_attention(struct cache *cache) {
+    return UNLIKELY(attention_after_store(cache)) &&
+           UNLIKELY(cache_attention(cache) != ATTENTION_GUARDING || --cache->owner.guard.gap < 0);
+}
+
 /* `alignment` divides the size. A NULL caller stands for the entry point's return address, which is
  * then read on the slow branches alone. */
 static ALWAYS_INLINE void *pop_or_call(size_t size, size_t alignment, const void *caller,
@@ -39,7 +46,7 @@ static ALWAYS_INLINE void *pop_or_call(size_t size, size_t alignment, const void
     const size_t bin = bin_offset_of_size(size);
     if (UNLIKELY(!pop_from(settled(bin_at(cache, bin)), &block)))
         return allocate(size, alignment, caller ? caller : CALLER);
-    if (UNLIKELY(attention_after_store(cache)))
+    if (needs_attention(cache))
         return attend(size, block, alignment, caller ? caller : CALLER);
     return hand_out(block, class_of_bin(bin));
 }

@@ -145,7 +145,7 @@ void ebb_free_slowly(void *block) {
         }
     }
     if (UNLIKELY(!identity.start)) {
-        if (!ebb_side_give(block))
+        if (!ebb_free_guarded(block, CALLER) && !ebb_side_give(block))
             report_misuse(DOUBLE_FREE, block);
         return;
     }

@@ -68,7 +68,7 @@ static bool resize_in_place(struct run *run, const struct order *order) {
     ebb_gate_leave(pass);
     if (done && ebb_own_cache && UNLIKELY(ebb_own_cache->owner.is_detoured)) {
         ebb_detour_freed(run_block(run), usable, false);
-        ebb_detour_allocated(run_block(run), false);
+        ebb_detour_allocated(run_block(run), usable);
     }
     return done;
 }
@@ -137,7 +137,7 @@ void *ebb_resize(void *block, size_t size, const void *caller) {
     if (UNLIKELY(!pop_from(bin_at(cache, bin_offset_of_size(size)), &moved)))
         return move_small(block, usable, size, NULL, caller);
     tally(COUNT_OPERATION);
-    if (UNLIKELY(attention_after_store(cache)))
+    if (needs_attention(cache))
         return move_small(block, usable, size, &(void *){moved}, caller);
     memcpy(hand_out(moved, class_of_size(size)), block, min_size(usable, size));
     tally(COUNT_OPERATION);

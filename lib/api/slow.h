@@ -71,12 +71,17 @@ void *ebb_prefix_add(void *start, struct sample *sample);
 bool ebb_prefix_is_at(const void *start);
 void ebb_prefix_remove(void *start);
 
+/* The first, inside the gate, gives NULL unless this block is to be guarded. The second returns
+ * false for a live block that is not. */
+void *ebb_allocate_guarded(const struct order *order);
+bool ebb_free_guarded(void *block, const void *caller);
+
 /* Ends the samples of a heap's blocks, which are about to be freed all at once. */
 void ebb_samples_forget_heap(struct ebb_heap *heap);
 
 /* detour.c: for a thread whose calls all take the slow path. */
 
-void ebb_detour_allocated(void *block, bool may_fill);
+void ebb_detour_allocated(void *block, size_t kept); /* so many bytes are not filled */
 void ebb_detour_freed(void *block, size_t size, bool may_fill);
 
 /* free.c */
@@ -99,7 +104,7 @@ void *ebb_resize(void *block, size_t size, const void *caller);
 
 /* A live block. */
 struct identity {
-    char *start;    /* the prefix if it has one; NULL if from side.h */
+    char *start;    /* the prefix if it has one; NULL if guarded or from side.h */
     size_t usable;  /* bytes from the program's pointer on */
     uint32_t class; /* BINNED_CLASSES unless a bin can take it */
     uint16_t home;

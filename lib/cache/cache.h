@@ -33,6 +33,7 @@ struct bin {
 enum attention {
     ATTENTION_SAMPLING = 1,  /* the profiler counts allocations */
     ATTENTION_WATCHING = 2,  /* no thread but this one can give its freed memory back */
+    ATTENTION_GUARDING = 4,  /* some blocks are guarded; never set in a guest */
     ATTENTION_CLOSED = 0x80, /* another thread wants the cache; the only one that free heeds */
 };
 
@@ -69,6 +70,10 @@ struct owner {
     } watch;                         /* see process/call.c */
     uint64_t sample_gap, random;     /* bytes until the profiler's next sample, or 0 */
     uint64_t allocated, freed;       /* bytes, since it has been counted */
+    struct {
+        int64_t gap; /* allocations before the next guarded one */
+        uint64_t setting, random;
+    } guard;
     /* Relaxed: the program orders a thread's entering before the heap's end. */
     _Atomic(struct ebb_heap *) entered;
 };

@@ -1,6 +1,7 @@
 #include <errno.h>
 
 #include "base/fault.h"
+#include "base/options.h"
 #include "cache/handover.h"
 #include "cache/registry.h"
 #include "cache/spread.h"
@@ -65,6 +66,7 @@ static void set_owned(struct cache *host, bool owned) {
         lock_acquire(&cache->lock, RANK_CACHE);
         cache->owned = owned;
         cache_set_attention(cache, ATTENTION_SAMPLING, registry.sampling);
+        cache_set_attention(cache, ATTENTION_GUARDING, cache == host && option_is_on(OPTION_GUARD));
         cache_set_attention(cache, ATTENTION_WATCHING, false);
         /* An owner that vanished in a fork may have left a push or pop that nobody will confirm. */
         for (size_t index = 0; owned && cache->emptied && index < COUNT_OF(cache->bins); index++)
@@ -250,6 +252,8 @@ void ebb_registry_apply_options(bool sampling) {
     for (struct cache *cache = newest(); cache; cache = cache_next(cache)) {
         lock_acquire(&cache->lock, RANK_CACHE);
         cache_set_attention(cache, ATTENTION_SAMPLING, sampling);
+        cache_set_attention(cache, ATTENTION_GUARDING,
+                            cache == cache->host && option_is_on(OPTION_GUARD));
         cache_set_attention(cache, ATTENTION_CLOSED, true);
         cache_leave(cache);
     }

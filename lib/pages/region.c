@@ -37,6 +37,18 @@ bool ebb_regions_contain(const void *address) {
     return found;
 }
 
+void ebb_regions_remove_names(void) {
+    if (!ebb_os_stop_naming())
+        return;
+    ebb_regions_lock();
+    LIST_EACH (at, &all.list) {
+        const struct region *const region = CONTAINER_OF(at, struct region, common_link);
+        if (!region->heap->source.map)
+            ebb_os_remove_name(region->base, region->size);
+    }
+    ebb_regions_unlock();
+}
+
 size_t ebb_regions_list(struct extent *extents, size_t room) {
     size_t count = 0;
     ebb_regions_lock();

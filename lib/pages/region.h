@@ -92,6 +92,9 @@ bool ebb_region_truncate(struct region *region, size_t size);
 /* The rest need no heap's lock. */
 bool ebb_regions_contain(const void *address);
 
+/* Just before the process is confined; os/mapping.h says why. */
+void ebb_regions_remove_names(void);
+
 /* Stores as many as there is room for, and returns how many there are. */
 size_t ebb_regions_list(struct extent *extents, size_t room);
 

@@ -20,6 +20,7 @@
 #include "os/libc.h"
 #include "os/thread.h"
 #include "os/trap.h"
+#include "pages/region.h"
 #include "process/call.h"
 #include "process/start.h"
 #include "reclaim/reclaimer.h"
@@ -36,8 +37,10 @@ static bool confine(void) {
         !is_settled && (never_had_threads() ||
                         (!(ebb_confinement & CONFINED_BY_OPTION) && ebb_threads_are_here()));
     /* Setting up the heap and a thread's cache takes calls of its own. */
-    if (may_wait)
+    if (may_wait) {
         ebb_call_begin();
+        ebb_regions_remove_names();
+    }
     atomic_fetch_or(&ebb_confinement, CONFINED_BY_PROGRAM);
     ebb_threads_bar();
     if (may_wait)

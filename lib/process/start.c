@@ -12,9 +12,11 @@
 #include "os/confinement.h"
 #include "os/kernel.h"
 #include "os/libc.h"
+#include "os/mapping.h"
 #include "os/system.h"
 #include "os/task.h"
 #include "os/thread.h"
+#include "pages/region.h"
 #include "process/call.h"
 #include "process/gate.h"
 #include "process/misuse.h"
@@ -37,6 +39,8 @@ static THREAD_LOCAL bool has_left, is_main_thread;
 
 static bool apply_options(const char *text) {
     const bool good = ebb_options_parse(text, ebb_limits_memory_bytes);
+    if (option_is_on(OPTION_SANDBOX))
+        ebb_regions_remove_names();
     /* Sequentially consistent, as confinement.h has it. */
     option_is_on(OPTION_SANDBOX)
         ? atomic_fetch_or(&ebb_confinement, CONFINED_BY_OPTION)
@@ -135,6 +139,7 @@ void ebb_start(void) {
         uint64_t seed = ebb_os_random() ^ (uintptr_t)&seed ^ (uintptr_t)&started << 20;
         ebb_secret = next_random(&seed) | bit(63);
         ebb_first_allow(false);
+        ebb_os_name_mappings();
         ebb_map_open_window();
         ebb_shards_open(0);
         ebb_limits_apply_options();
@@ -167,6 +172,7 @@ static void at_load(int argc, char **argv, char **given) {
     /* These options need the heap from the first block on. */
     const bool can_wait = find_variable(environment, "LD_PRELOAD=") &&
                           !option_is_on(OPTION_PROFILE) && !option_is_on(OPTION_CONTROL) &&
+                          !option_is_on(OPTION_GUARD) && !option_is_on(OPTION_FILL) &&
                           !option_is_on(OPTION_STATS) && option(OPTION_BACKGROUND) != 1;
     ebb_first_allow(can_wait && !atomic_load_explicit(&started, memory_order_relaxed));
     ebb_options_unlock();

@@ -5,6 +5,7 @@
 #include "pages/large.h"
 #include "pages/region.h"
 #include "reclaim/reclaim.h"
+#include "report/guards.h"
 
 void ebb_stats_count_prefix(uint32_t home, bool added) {
     add_shared(&ebb_shards[home]->prefixes, added ? 1 : SIZE_MAX);
@@ -92,6 +93,7 @@ static struct ebb_heap_stats gather_default(void) {
     }
     struct ebb_heap_stats stats = sum_up(&holdings);
     stats.live_bytes += gauge(GAUGE_ASIDE);
+    stats.live_blocks += ebb_guard_count();
     stats.held_bytes = held + holdings.run_bytes;
     stats.limit_bytes = option_is_on(OPTION_LIMIT) ? option(OPTION_LIMIT) : 0;
     stats.limit_hits = gauge(GAUGE_LIMIT_HITS);

@@ -97,9 +97,10 @@ static bool exited_with(const struct outcome *outcome, int status) {
 
 static bool is_expected_report(const struct outcome *outcome) {
     char line[sizeof EXPECT_PREFIX + OUTPUT_BYTES];
-    snprintf(line, sizeof line, EXPECT_PREFIX "%s", outcome->err);
     const char *const newline = strchr(outcome->err, '\n');
-    return newline && newline[1] == '\0' && strstr(outcome->out, line);
+    snprintf(line, sizeof line, EXPECT_PREFIX "%.*s\n", (int)strcspn(outcome->err, "\n"),
+             outcome->err);
+    return newline && !strstr(newline, "\nebbmalloc: ") && strstr(outcome->out, line);
 }
 
 /* NULL if the case passed. */

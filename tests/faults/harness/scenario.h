@@ -72,7 +72,7 @@ __attribute__((format(printf, 1, 2))) void note(const char *format, ...);
 __attribute__((noreturn)) void skip_because(const char *reason);
 void skip_if_emulated(const char *reason);
 
-/* From now on the case must end in SIGABRT, with this report as all of its standard error. Each
+/* From now on the case must end in SIGABRT, with one report that starts with this line. Each
  * further call allows one more wording. */
 void expect_report(const char *fault, const void *address);
 
