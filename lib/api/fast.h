@@ -63,33 +63,16 @@ static ALWAYS_INLINE bool is_of_other_heap(const struct cache *cache, const stru
     return (unit_home(unit) ^ cache->home) & cache->heap_mask;
 }
 
-/* What a push does about the block's tag. */
-enum tags { TAGS_CHECKED, TAGS_WRITTEN, TAGS_OFF };
-
-/* For a pointer that starts a block. `offset` is that of its bin. */
-static ALWAYS_INLINE void push(struct cache *cache, const struct unit *unit, size_t offset,
-                               void *block, enum tags tags) {
+/* For a block that is known to be live. `offset` is that of its class's first bin. */
+static ALWAYS_INLINE void push(struct cache *cache, struct bin *bin, size_t offset, void *block,
+                               bool has_tags) {
     const uint64_t tag = tag_of(cache->secret, block);
-    struct bin *bin = bin_at(cache, offset);
-    /* A branch, since the next malloc may wait for this bin's address; and only one, which is as
-     * predictable where a bin takes blocks from all homes. */
-    if (UNLIKELY(differs_under_mask(unit, cache, bin))) {
-        if (UNLIKELY(is_of_other_heap(cache, unit))) {
-            ebb_free_refused(block, unit);
-            return;
-        }
-        bin = settled(bin + 1);
-    }
     void **const top = bin_top(bin);
-    if (tags == TAGS_CHECKED && UNLIKELY(has_tag(block, tag))) {
-        ebb_free_slowly(block);
-        return;
-    }
     if (UNLIKELY(top == bin->ceiling)) {
         ebb_free_unpushed(block, cache, bin);
         return;
     }
-    if (tags != TAGS_OFF)
+    if (has_tags)
         mark_free(block, tag, class_of_bin(offset));
     else
         poison(block, ebb_classes[class_of_bin(offset)].size);
@@ -101,13 +84,35 @@ static ALWAYS_INLINE void push(struct cache *cache, const struct unit *unit, siz
         ebb_free_attend(block, cache, bin);
 }
 
+/* The cache must be one for the block's heap. */
+static ALWAYS_INLINE void push_by_home(struct cache *cache, const struct unit *unit, size_t offset,
+                                       void *block, bool has_tags) {
+    struct bin *const bin = bin_at(cache, offset);
+    push(cache, UNLIKELY(differs_under_mask(unit, cache, bin)) ? settled(bin + 1) : bin, offset,
+         block, has_tags);
+}
+
 /* For any pointer that has a unit. */
 static ALWAYS_INLINE void free_in_unit(struct cache *cache, const struct unit *unit, void *block) {
     const size_t offset = unit_bin(unit);
-    if (LIKELY(unit_starts_block(unit, bin_at(cache, offset)->reciprocal, block)))
-        push(cache, unit, offset, block, TAGS_CHECKED);
-    else
+    struct bin *bin = bin_at(cache, offset);
+    if (UNLIKELY(!unit_starts_block(unit, bin->reciprocal, block))) {
         ebb_free_refused(block, unit);
+        return;
+    }
+    /* A branch, since the next malloc may wait for this bin's address; and only one, which is as
+     * predictable where a bin takes blocks from all homes. */
+    if (UNLIKELY(differs_under_mask(unit, cache, bin))) {
+        if (UNLIKELY(is_of_other_heap(cache, unit))) {
+            ebb_free_refused(block, unit);
+            return;
+        }
+        bin = settled(bin + 1);
+    }
+    if (UNLIKELY(has_tag(block, tag_of(cache->secret, block))))
+        ebb_free_slowly(block);
+    else
+        push(cache, bin, offset, block, true);
 }
 
 /* A thread without a cache has no bin that any pointer passes. */

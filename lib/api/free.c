@@ -80,8 +80,8 @@ void ebb_free_refused(void *block, const struct unit *unit) {
     struct cache *const cache = offset && own && !ebb_is_busy && !own->owner.is_detoured
                                     ? cache_for_free(own, unit_home(unit))
                                     : NULL;
-    if (LIKELY(cache))
-        push(cache, unit, offset, block, TAGS_CHECKED);
+    if (LIKELY(cache) && LIKELY(!has_tag(block, tag_of(cache->secret, block))))
+        push_by_home(cache, unit, offset, block, true);
     else
         ebb_free_slowly(block);
 }
@@ -140,8 +140,8 @@ void ebb_free_slowly(void *block) {
         struct cache *const cache =
             identity.start == block ? cache_for_free(own, identity.home) : NULL;
         if (cache && identity.class < BINNED_CLASSES && unit_bin(map_unit(block))) {
-            push(cache, map_unit(block), BIN_OFFSET((size_t)identity.class), block,
-                 has_tags ? TAGS_WRITTEN : TAGS_OFF);
+            push_by_home(cache, map_unit(block), BIN_OFFSET((size_t)identity.class), block,
+                         has_tags);
             return;
         }
     }

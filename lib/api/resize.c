@@ -141,6 +141,6 @@ void *ebb_resize(void *block, size_t size, const void *caller) {
         return move_small(block, usable, size, &(void *){moved}, caller);
     memcpy(hand_out(moved, class_of_size(size)), block, min_size(usable, size));
     tally(COUNT_OPERATION);
-    push(cache, unit, offset, block, TAGS_WRITTEN);
+    push_by_home(cache, unit, offset, block, true);
     return moved;
 }

@@ -18,7 +18,8 @@ static void add_inbox(const struct inbox *inbox, struct class_totals *totals) {
 void ebb_central_add_totals(uint32_t home, uint32_t first, size_t count,
                             struct class_totals *totals) {
     const struct shard *const shard = ebb_shards[home];
-    for (uint32_t class = first; class < first + count; class ++, totals++) {
+    for (size_t i = 0; i < count; i++, totals++) {
+        const uint32_t class = first + (uint32_t)i;
         const struct central *const central = &shard->classes[class];
         totals->blocks += class < PROGRAM_CLASSES ? load_count(&shard->strays[class]) : 0;
         totals->refills += class == 0 ? load_count(&shard->mixed.refills) : 0;

@@ -35,9 +35,7 @@ static int prepare_directory(const char *typed) {
     ebb_text_finish(&text);
     if (text.length >= sizeof plan.directory)
         return ENAMETOOLONG;
-    /* A bare word that names no directory is more likely a mistyped `on`. */
-    if (strchr(typed, '/'))
-        ebb_kernel_call(SYS_mkdirat, AT_FDCWD, (long)plan.directory, S_IRWXU, 0, 0, 0);
+    ebb_kernel_call(SYS_mkdirat, AT_FDCWD, (long)plan.directory, S_IRWXU, 0, 0, 0);
     struct stat status = {0};
     if (ebb_kernel_call(SYS_newfstatat, AT_FDCWD, (long)plan.directory, (long)&status, 0, 0, 0) ==
             0 &&

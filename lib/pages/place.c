@@ -29,11 +29,12 @@ static bool is_dense(const struct request *request) {
 
 /* The place at this address, unless it is taken or doesn't suit. Blank pages are for dense blocks:
  * others would keep them resident for nothing. */
-static struct spot place_at(struct region *region, char *start, const struct request *request) {
-    const struct extent pages = {start, request->size};
-    if (!start || (uintptr_t)start - (uintptr_t)region->base > excess(region->size, pages.size) ||
-        pages.size > region->size)
+static struct spot place_at(struct region *region, const char *start,
+                            const struct request *request) {
+    const size_t offset = (uintptr_t)start - (uintptr_t)region->base;
+    if (!start || request->size > region->size || offset > region->size - request->size)
         return (struct spot){0};
+    const struct extent pages = {region->base + offset, request->size};
     const struct makeup makeup = ebb_space_makeup(region, pages);
     if (makeup.used > 0 || (makeup.blank > 0 && region->is_dense && !is_dense(request)))
         return (struct spot){0};

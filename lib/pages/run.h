@@ -122,7 +122,8 @@ static inline void place_block(struct run *run, const struct request *request) {
     if (request->purpose == PURPOSE_PINNABLE || request->descriptor)
         return;
     run->padding = (uint16_t)PADDING_OF(request->size);
-    run->offset = (uint16_t)((next_random(&seed) % (run->padding / CACHE_LINE) + 1) * CACHE_LINE);
+    const size_t lines = max_size(run->padding / CACHE_LINE, 1);
+    run->offset = (uint16_t)((next_random(&seed) % lines + 1) * CACHE_LINE);
 }
 
 #endif

@@ -155,7 +155,7 @@ size_t ebb_reclaim_trim(bool address_space) {
     purge(&sweep, 0, true);
     release(&sweep, address_space);
     const size_t returned = gauge(GAUGE_RETURNED) - before;
-    ebb_reclaim_forget_peak();
+    ebb_reclaim_lower_peak();
     ebb_prompt_start_over();
     ebb_passes_unlock();
     busy_end(pause);
@@ -199,7 +199,7 @@ static void tick(struct sweep *sweep, bool is_by_reclaimer) {
     if (sweep->min_age != UINT32_MAX && !sweep->is_cut_short)
         release(sweep, false);
     if (gauge(GAUGE_RETURNED) != before)
-        ebb_reclaim_forget_peak();
+        ebb_reclaim_lower_peak();
     store_flag(&pass.is_under_way, sweep->is_cut_short);
 }
 

@@ -51,7 +51,7 @@ static void judge(size_t moved, bool is_pressed) {
         ebb_reclaim_sweep(&sweep, REACH_WHOLE);
         /* Each hole costs the program a call, and what grows there again stays on small pages. */
         sweep.too_little = min_size(in_use / HOLES_SHARE, MIN_HOLE_BYTES);
-        if (sweep.goal >= in_use)
+        if (sweep.goal >= in_use / HOLES_SHARE)
             ebb_reclaim_sweep(&sweep, REACH_HUGE_PAGES);
     }
     EACH_PAGE_HEAP (heap)

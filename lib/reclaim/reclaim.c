@@ -30,8 +30,9 @@ void ebb_reclaim_make_room(void) {
     ebb_reclaim_unlock();
 }
 
-void ebb_reclaim_forget_peak(void) {
-    set_count(&growth.peak_in_use, 0);
+void ebb_reclaim_lower_peak(void) {
+    set_count(&growth.peak_in_use,
+              min_size(load_count(&growth.peak_in_use), gauge(GAUGE_RESIDENT)));
 }
 
 /* The heap has grown by a step. Free pages that it has all the same must be the wrong shape. Giving

@@ -20,8 +20,8 @@ bool ebb_reclaim_after_call(bool allocating, size_t moved);
 /* Before a step of growth: gathers what idle caches and the queues hold. */
 void ebb_reclaim_make_room(void);
 
-/* Memory has gone back, so what was in use before is no measure of need any more. */
-void ebb_reclaim_forget_peak(void);
+/* Memory has gone back, so a peak above what is left is no measure of need any more. */
+void ebb_reclaim_lower_peak(void);
 
 /* In a child of fork, which has yet to show what it needs. */
 void ebb_reclaim_reset_in_child(void);

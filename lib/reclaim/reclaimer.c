@@ -17,8 +17,8 @@
 /* With background=auto, a smaller heap is not worth a thread. */
 #define MIN_HEAP_BYTES (4 * MIB)
 
-/* Once it has ended or been refused it stays away so long, so that a program which keeps joining
- * teams or changing its ids seldom pays for it. Nor does any thread take longer to end. */
+/* With background=auto, once it has ended or been refused it stays away so long, so that a program
+ * which keeps joining teams seldom pays for it. Nor does any thread take longer to end. */
 #define REST_MILLISECONDS 1000
 
 /* Before a tick the reclaimer turns drowsy, and it sleeps only if it is still so afterwards. A
@@ -96,8 +96,9 @@ static bool has_company(void) {
 }
 
 static bool is_wanted(void) {
-    return is_allowed() && option_is_on(OPTION_DECAY) &&
-           !is_recent(&reclaimer.ended_at, REST_MILLISECONDS) && has_company();
+    const bool rests = option(OPTION_BACKGROUND) == OPTION_AUTO &&
+                       is_recent(&reclaimer.ended_at, REST_MILLISECONDS);
+    return is_allowed() && option_is_on(OPTION_DECAY) && !rests && has_company();
 }
 
 /* libc's signal for a change of ids must not bring a tick forward. */

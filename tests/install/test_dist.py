@@ -52,10 +52,10 @@ class Dist(Case):
         self.assertEqual(run(self.build / "commands/ebb-run/ebb-run", "--version").stdout,
                          f"ebb-run (ebbmalloc) {VERSION}\n")
 
-    def test_without_override_libc_keeps_its_names(self) -> None:
+    def test_without_override_libc_keeps_its_malloc(self) -> None:
         prefix = self.install("beside", "-Doverride=false")
         self.assertEqual(defined_symbols(prefix / "lib" / "libebbmalloc.so"),
-                         listed_symbols("ebbmalloc.txt"))
+                         listed_symbols("ebbmalloc.txt", "stand_ins.txt"))
         self.assertFalse((prefix / "bin" / "ebb-run").exists())
         env = {"PKG_CONFIG_PATH": prefix / "lib" / "pkgconfig", "LD_LIBRARY_PATH": prefix / "lib"}
         flags = run("pkg-config", "--cflags", "--libs", "--static", "ebbmalloc", env=env).stdout

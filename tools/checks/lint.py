@@ -39,7 +39,7 @@ def files_of(suffixes: tuple[str, ...], interpreters: tuple[bytes, ...] = ()) ->
 def check_style(report: Report) -> None:
     python = files_of((".py",), (b"python3",))
     report.check("clang-format", run(
-        ["clang-format", "--dry-run", "--Werror", *files_of((".c", ".h", ".cc", ".cpp"))]))
+        ["clang-format", "--dry-run", "--Werror", *files_of((".c", ".h", ".cc", ".cpp", ".hpp"))]))
     report.check("shellcheck", run(["shellcheck", "-x", *files_of((".sh",), (b"sh",))]))
     report.check("flake8", run(["flake8", *python]))
     # A run for each folder, because modules in different ones may share a name.
@@ -87,7 +87,9 @@ def tidy_commands(build: Build, steps: int) -> Iterator[Command]:
 
 
 def check_tidiness(build: Build, steps: int, report: Report) -> None:
-    if not build.configure(report):
+    if not build.configure(report) or not report.require("generated headers", run(
+            ["ninja", "-C", build.folder, "packaging/release.h",
+             "commands/ebb-ctl/profile.pb-c.h"])):
         return
     with ThreadPoolExecutor(len(os.sched_getaffinity(0))) as pool:
         findings = [outcome.output for outcome in pool.map(run, tidy_commands(build, steps))
