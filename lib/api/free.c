@@ -96,7 +96,8 @@ void ebb_free_outside_window(void *block) {
 
 static void free_run(struct run *run) {
     const void *const block = run_block(run);
-    const size_t stirred = ebb_stirred;
+    /* A large block leaves nothing behind, so it is no surplus. */
+    const size_t size = run->region ? run->size : 0;
     if (UNLIKELY(run->sample)) {
         ebb_profiler_forget(run->sample);
         run->sample = NULL;
@@ -104,8 +105,7 @@ static void free_run(struct run *run) {
     ebb_call_begin();
     if (!ebb_runs_give(run))
         report_misuse(DOUBLE_FREE, block);
-    /* What has gone straight back to the kernel is no surplus. */
-    ebb_call_end(NULL, ebb_stirred - stirred);
+    ebb_call_end(NULL, size);
 }
 
 static void free_identified(const void *block, struct identity identity) {

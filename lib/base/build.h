@@ -62,6 +62,10 @@
  * which then share few pages. */
 #define COLD_DATA __attribute__((section(".bss.unlikely")))
 
+/* For what every process reads and then writes as it starts. On a page of zeros that takes two
+ * faults, and on the one that the loader has written, none. */
+#define EARLY_DATA __attribute__((section(".data")))
+
 #define CACHE_LINE 64
 
 /* Into the second-level cache: the first is too small to hold what may not be needed. */

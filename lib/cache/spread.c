@@ -8,7 +8,7 @@ static struct {
     /* Relaxed: a stale value gives one thread a less fitting shard. */
     _Atomic uint64_t allowed[MAX_CPUS / 64]; /* to any of the process's threads */
     _Atomic size_t cpus, quota;
-} spread;
+} spread EARLY_DATA;
 
 void ebb_spread_note_cpus(void) {
     struct cpu_set cpus;

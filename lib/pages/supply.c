@@ -159,7 +159,7 @@ static void give_end(struct run *run, size_t size) {
         ebb_pool_give(&heap->descriptors[run->pool], run);
     }
     heap_unlock(heap);
-    ebb_stirred += pages.size - gone.size;
+    ebb_stirred += pages.size;
 }
 
 void ebb_pages_give(struct run *run) {

@@ -62,7 +62,8 @@ void *ebb_first_take(size_t size) {
     struct arena *const arena = (void *)first.head;
     if (size > FIRST_BYTES / 4 || whole_size(size) > first_left || !never_had_threads())
         return NULL;
-    if (!arena->blocks.start) {
+    /* Asking the arena would fault its page in twice. */
+    if (first_left == FIRST_BYTES) {
         arena->blocks = (struct extent){first.bytes, FIRST_BYTES};
         ebb_pieces_open(pieces_of(arena), arena->blocks);
     }

@@ -13,7 +13,7 @@
 
 #define REVIEW_MILLISECONDS 2000
 
-static struct lock options_lock;
+static struct lock options_lock EARLY_DATA;
 
 /* Guarded by the options lock. */
 static uint64_t container_limit; /* 0 for none */

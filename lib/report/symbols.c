@@ -7,7 +7,12 @@
 #include <sys/stat.h>
 #include <sys/syscall.h>
 
+#include "base/bits.h"
 #include "os/kernel.h"
+
+static long mapped_bytes(size_t file_bytes) {
+    return (long)align_up(file_bytes, ebb_kernel_page_size());
+}
 
 static void map_file(struct symbols *symbols, const char *path) {
     const long fd = ebb_kernel_call(SYS_openat, AT_FDCWD, (long)path,
@@ -16,9 +21,10 @@ static void map_file(struct symbols *symbols, const char *path) {
         return;
     struct stat status = {0};
     ebb_kernel_call(SYS_fstat, fd, (long)&status, 0, 0, 0, 0);
-    const long address = S_ISREG(status.st_mode) ? ebb_kernel_call(SYS_mmap, 0, status.st_size,
-                                                                   PROT_READ, MAP_PRIVATE, fd, 0)
-                                                 : -1;
+    const long address = S_ISREG(status.st_mode)
+                             ? ebb_kernel_call(SYS_mmap, 0, mapped_bytes((size_t)status.st_size),
+                                               PROT_READ, MAP_PRIVATE, fd, 0)
+                             : -1;
     ebb_kernel_call(SYS_close, fd, 0, 0, 0, 0, 0);
     if (address > 0) {
         symbols->file = (const char *)address;
@@ -101,5 +107,6 @@ bool ebb_symbols_next(struct symbols *symbols, struct function *function) {
 
 void ebb_symbols_close(const struct symbols *symbols) {
     if (symbols->file)
-        ebb_kernel_call(SYS_munmap, (long)symbols->file, (long)symbols->file_bytes, 0, 0, 0, 0);
+        ebb_kernel_call(SYS_munmap, (long)symbols->file, mapped_bytes(symbols->file_bytes), 0, 0, 0,
+                        0);
 }
