@@ -45,10 +45,12 @@ struct run *ebb_runs_take(struct request *request, uint32_t class) {
     const bool needs_renewal = !request->descriptor && class == BINNED_CLASSES &&
                                !request->pages->source.map &&
                                ebb_runs_need_renewal(request->wanted, request->alignment);
-    /* One that creeps would be copied again and again, and its pages could not be kept anyway. */
+    /* A block that grows moves without a copy in a mapping of its own. That pays for one that
+     * creeps, or is big enough to get huge pages there, if its pages could not be kept anyway. */
+    const bool moves = is_creeping(request) || (request->copied && request->size > MAX_CREDIT);
     const bool is_large =
         request->size > longest_run() || request->alignment > MAX_RUN_ALIGNMENT ||
-        (needs_renewal && is_creeping(request) && ebb_large_totals().blocks < MAX_EXTRA_MAPPINGS);
+        (needs_renewal && moves && ebb_large_totals().blocks < MAX_EXTRA_MAPPINGS);
     request->size = is_large ? ebb_large_round(request->size) : request->size;
     if (heap && !ebb_heap_charge(heap, request->size, request))
         return NULL;

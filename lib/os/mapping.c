@@ -62,15 +62,26 @@ bool ebb_os_unmap(void *address, size_t size) {
     return call_on_range(SYS_munmap, address, size, 0);
 }
 
+static char *map_anywhere(size_t size, int protection) {
+    return as_address(
+        ebb_kernel_call(SYS_mmap, 0, (long)size, protection, MAP_PRIVATE | MAP_ANONYMOUS, -1, 0));
+}
+
 static void *map_aligned(size_t size, size_t alignment, int protection) {
     const size_t page = ebb_kernel_page_size();
     const size_t slack = alignment > page ? alignment - page : 0;
     if (size > PTRDIFF_MAX - slack)
         return NULL;
-    char *const start = as_address(ebb_kernel_call(SYS_mmap, 0, (long)(size + slack), protection,
-                                                   MAP_PRIVATE | MAP_ANONYMOUS, -1, 0));
-    if (!start || slack == 0)
-        return named(start, size);
+    /* Newer kernels align whole huge pages, and older ones mostly put them right below others. */
+    if (slack == 0 || (alignment == 2 * MIB && size % alignment == 0)) {
+        char *const exact = map_anywhere(size, protection);
+        if (slack == 0 || (uintptr_t)exact % alignment == 0)
+            return named(exact, size);
+        ebb_os_unmap(exact, size);
+    }
+    char *const start = map_anywhere(size + slack, protection);
+    if (!start)
+        return NULL;
     /* The kernel maps downwards, so the highest fit lets neighbouring mappings merge. Slack that
      * fails to unmap costs address space and nothing else. */
     char *const aligned = start + slack - ((uintptr_t)(start + slack) & (alignment - 1));
