@@ -117,13 +117,13 @@ static inline bool is_creeping(const struct request *request) {
 }
 
 static inline void place_block(struct run *run, const struct request *request) {
-    uint64_t seed = (uintptr_t)run->start;
     run->purpose = request->purpose;
     if (request->purpose == PURPOSE_PINNABLE || request->descriptor)
         return;
     run->padding = (uint16_t)PADDING_OF(request->size);
     const size_t lines = max_size(run->padding / CACHE_LINE, 1);
-    run->offset = (uint16_t)((next_random(&seed) % lines + 1) * CACHE_LINE);
+    /* Neighbours of one size take the lines in turn. */
+    run->offset = (uint16_t)(((uintptr_t)run->start / request->size % lines + 1) * CACHE_LINE);
 }
 
 #endif
