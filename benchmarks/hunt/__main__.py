@@ -52,7 +52,10 @@ def positive(text: str) -> int:
 
 
 def read_arguments() -> argparse.Namespace:
-    parser = argparse.ArgumentParser(prog="tools/hunt", description=__doc__)
+    parser = argparse.ArgumentParser(
+        prog="tools/hunt", description=__doc__,
+        epilog=Path(__file__).with_name("traits.txt").read_text(),
+        formatter_class=argparse.RawDescriptionHelpFormatter)
     add = parser.add_argument
     which = parser.add_mutually_exclusive_group().add_argument
     which("--seeds", type=seeds, default="1-100", help="such as 7,20-29 (default: 1-100)")

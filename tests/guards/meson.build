@@ -14,7 +14,7 @@ guards_programs = {
   'map_names': guards_static,
   'reports': {},
 }
-if is_variable('ebb_ctl')
+if builds_ctl
   guards_programs += {
     'explain': {'args': ['-DCTL_PATH="@0@"'.format(ebb_ctl.full_path())], 'depends': [ebb_ctl]},
   }

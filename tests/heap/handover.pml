@@ -10,6 +10,7 @@
  *
  * Checked: no block is handed out twice, dissolved twice or lost. A second free finds the tag, and
  * a first one does not. The owner never writes to a block that the other thread has.
+ * Left out: reordered loads, purged tags and a named heap's reset.
  * These must each break it:
  *   -DNO_BARRIER    the reclaimer leaves out membarrier
  *   -DNO_CONFIRM    the owner takes for granted that its push or pop counted

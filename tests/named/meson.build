@@ -23,6 +23,10 @@ foreach name, source : named_programs
   )
 endforeach
 
+if not builds_ctl
+  subdir_done()
+endif
+
 test(
   'named-ctl', find_program('python3'), suite: ['control', 'native'], timeout: 300,
   args: [
