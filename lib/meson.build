@@ -91,6 +91,16 @@ internal_dep = declare_dependency(
   compile_args: debug_arg,
 )
 
+# The commands take a few parts of it. A stand-in for one of their calls would bring in all the rest.
+part_sources = []
+foreach source : base_sources + heap_sources
+  part_sources += fs.name(source) in ['fork.c', 'stand_ins.c'] ? [] : [source]
+endforeach
+parts_dep = declare_dependency(
+  link_with: static_library('ebbparts', objects: heap_objects.extract_objects(part_sources)),
+  include_directories: [public_inc, lib_inc], dependencies: heap_deps, compile_args: debug_arg,
+)
+
 # nodelete keeps the thread-exit hook's code mapped after dlclose.
 # Sorting puts COLD_DATA last.
 heap_link_args = ['-Wl,-z,nodelete', '-Wl,-z,now', '-Wl,--sort-section=name']

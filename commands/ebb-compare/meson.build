@@ -14,7 +14,7 @@ ebb_compare_parts = declare_dependency(
     'progress.c', 'run.c', 'server.c', 'summary.c', 'table.c', 'timing.c', 'tree.c',
     '../ebb-run/environment.c', '../ebb-run/inspect.c',
     c_args: ebb_run_args, include_directories: lib_inc,
-    dependencies: [internal_dep, release_dep, compare_json_dep, cc.find_library('m')],
+    dependencies: [parts_dep, release_dep, compare_json_dep, cc.find_library('m')],
   ),
   dependencies: dl_dep,
 )

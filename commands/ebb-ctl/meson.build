@@ -32,6 +32,6 @@ ebb_ctl = executable(
     'guests.c', 'leaks.c', 'load.c', 'main.c', 'metrics.c', 'proof.c', 'save.c', 'search.c',
     'series.c', 'suspects.c', 'talk.c', 'top.c', 'watch.c',
   ),
-  c_args: feature_args + strict_args, dependencies: [internal_dep, release_dep, reader_deps, talk_deps],
+  c_args: feature_args + strict_args, dependencies: [parts_dep, release_dep, reader_deps, talk_deps],
   install: true,
 )

@@ -5,7 +5,7 @@ ebb_run_main = files('main.c')
 ebb_run_args = feature_args + strict_args
 ebb_run_parts = static_library(
   'ebb-run-parts', 'checks.c', 'environment.c', 'foreign.c', 'inspect.c', 'message.c',
-  c_args: ebb_run_args, include_directories: lib_inc, dependencies: internal_dep,
+  c_args: ebb_run_args, include_directories: lib_inc, dependencies: parts_dep,
 )
 
 # Always optimised and never instrumented, since its wrappers must end in tail calls.

@@ -1,8 +1,8 @@
 /* What a program does to a block's pages is its own affair while the block lives, and ends with the
  * block wherever glibc would unmap it. */
 #include <fcntl.h>
+#include <linux/ioctl.h>
 #include <linux/userfaultfd.h>
-#include <sys/ioctl.h>
 #include <sys/syscall.h>
 
 #include "crew.h"
@@ -65,21 +65,24 @@ static void serve_faults(void) {
     for (struct uffd_msg message; read(pager, &message, sizeof message) == sizeof message;) {
         const uint64_t page = message.arg.pagefault.address / page_bytes() * page_bytes();
         ++*faults_served;
-        ioctl(pager, UFFDIO_ZEROPAGE, &(struct uffdio_zeropage){.range = {page, page_bytes()}});
+        syscall(SYS_ioctl, pager, UFFDIO_ZEROPAGE,
+                &(struct uffdio_zeropage){.range = {page, page_bytes()}});
     }
 }
 
 static void fill_on_demand(char *block, size_t size) {
     struct uffdio_register range = {.range = {(uintptr_t)block, size},
                                     .mode = UFFDIO_REGISTER_MODE_MISSING};
-    REQUIRE(madvise(block, size, MADV_DONTNEED) == 0 && ioctl(pager, UFFDIO_REGISTER, &range) == 0);
+    REQUIRE(madvise(block, size, MADV_DONTNEED) == 0 &&
+            syscall(SYS_ioctl, pager, UFFDIO_REGISTER, &range) == 0);
 }
 
 /* Unlike a guard page, this also shows what the kernel reads on the heap's behalf. */
 CASE_WITH(a_block_that_is_filled_on_demand_is_never_asked_for, .variants = 2 * SIZES) {
     begin();
     pager = (int)syscall(SYS_userfaultfd, O_CLOEXEC);
-    if (pager < 0 || ioctl(pager, UFFDIO_API, &(struct uffdio_api){.api = UFFD_API}) != 0)
+    if (pager < 0 ||
+        syscall(SYS_ioctl, pager, UFFDIO_API, &(struct uffdio_api){.api = UFFD_API}) != 0)
         skip_because("userfaultfd is missing, or needs a privilege");
     faults_served =
         mmap(NULL, page_bytes(), PROT_READ | PROT_WRITE, MAP_SHARED | MAP_ANONYMOUS, -1, 0);
