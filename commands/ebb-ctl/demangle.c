@@ -48,15 +48,24 @@ static enum language try_each(const char *symbol) {
                                                                           : LANGUAGE_NONE;
 }
 
+/* Older releases of libiberty follow a circular name until the stack overflows. */
+static void set_bounds(bool on) {
+    static char spare_stack[64 * KIB];
+    const struct sigaction action = {.sa_handler = on ? give_up : SIG_DFL, .sa_flags = SA_ONSTACK};
+    set_timer(on ? MAX_MICROSECONDS : 0);
+    sigaltstack(&(stack_t){.ss_sp = spare_stack, .ss_size = sizeof spare_stack}, NULL);
+    sigaction(SIGVTALRM, &action, NULL);
+    sigaction(SIGSEGV, &action, NULL);
+}
+
 static enum language try_in_time(const char *symbol) {
-    sigaction(SIGVTALRM, &(struct sigaction){.sa_handler = give_up}, NULL);
     if (sigsetjmp(escape, true) != 0) {
-        set_timer(0);
+        set_bounds(false);
         return LANGUAGE_NONE;
     }
-    set_timer(MAX_MICROSECONDS);
+    set_bounds(true);
     const enum language language = try_each(symbol);
-    set_timer(0);
+    set_bounds(false);
     return language;
 }
 

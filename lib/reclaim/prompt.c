@@ -54,8 +54,9 @@ static void judge(size_t moved, bool is_pressed) {
         if (sweep.goal >= in_use / HOLES_SHARE)
             ebb_reclaim_sweep(&sweep, REACH_HUGE_PAGES);
     }
+    /* A big block's pages may have gone as it was freed. */
     EACH_PAGE_HEAP (heap)
-        if (sweep.goal < goal && is_draining())
+        if ((sweep.goal < goal || moved >= BIG_BLOCK_BYTES) && is_draining())
             ebb_pages_release(heap, false);
     publish(&prompt.allowance, keep + margin);
     /* A search that has found too little is repeated only for a share of what it has passed over.

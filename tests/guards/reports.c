@@ -1,4 +1,6 @@
 /* Each kind of mistake gets one report, which names the code that made it. */
+#include <sys/prctl.h>
+
 #include <signal.h>
 #include <string.h>
 #include <sys/mman.h>
@@ -69,7 +71,9 @@ CASE_WITH(a_use_after_free, .variants = 2 * COUNT_OF(sizes)) {
         require_report(variant % 2 ? write_there : read_there, "use after free", size);
     require_stack(report, variant % 2 ? WRITTEN : READ,
                   variant % 2 ? "victim_write" : "victim_read");
-    require_words(report, "(reports):\n");
+    char name[16];
+    REQUIRE(prctl(PR_GET_NAME, name) == 0);
+    require_words(report, "(%s):\n", name);
     if (!ON_MUSL)
         require_words(report, "#1 %s", variant % 2 ? "write_there" : "read_there");
     require_history(report, true);

@@ -61,6 +61,8 @@ static void play_on_in_child(void *round) {
 }
 
 TEST(random_calls_match_the_model_on_both_sides_of_forks) {
+    if (!never_had_threads())
+        skip_because("with this libc, a child takes the actors' caches for those of lost threads");
     actors_take_stage();
     configure("huge_pages=off");
     for (uint64_t round = 8; round < 16; round += 2) {
