@@ -284,7 +284,10 @@ bool ebb_threads_are_barred(void) {
 }
 
 void ebb_threads_prepare(void) {
+    /* An older dlsym allocates, which must start no thread before its stack's size is known. */
+    const bool were_barred = atomic_exchange(&threads.are_barred, true);
     ebb_libc_prepare_for_threads();
+    threads.are_barred = were_barred;
     if (!ebb_is_confined())
         threads.process = ebb_task_process_id();
     ebb_task_note_first_cpus();

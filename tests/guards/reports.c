@@ -1,9 +1,8 @@
 /* Each kind of mistake gets one report, which names the code that made it. */
-#include <sys/prctl.h>
-
 #include <signal.h>
 #include <string.h>
 #include <sys/mman.h>
+#include <sys/prctl.h>
 #include <unistd.h>
 
 #include "crew.h"

@@ -4,6 +4,7 @@
 #include "tracer.h"
 
 #define WARM_UP_SECONDS 1
+#define THREAD_CACHE_PAGES (8 * MIB / (4 * KIB))
 
 static void have_a_burst(size_t member) {
     const size_t count = 128 * KIB;
@@ -37,6 +38,7 @@ CASE(a_polling_thread_stays_out_of_the_kernel_while_another_has_a_burst) {
     const size_t faults = faults_of(RUSAGE_THREAD), calls = system_calls();
     pass_messages(2);
     REQUIRE_AT_MOST(system_calls() - calls, 100);
-    REQUIRE_AT_MOST(faults_of(RUSAGE_THREAD) - faults, 1000);
+    /* Whenever it is descheduled, it may lose its cache and have to fetch that again. */
+    REQUIRE_AT_MOST(faults_of(RUSAGE_THREAD) - faults, THREAD_CACHE_PAGES);
     crew_stop();
 }
