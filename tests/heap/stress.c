@@ -33,8 +33,14 @@ TEST(threads_trade_blocks_among_many_shards) {
     REQUIRE(trade("", MAX_WORKERS).cross_thread_batches > 0);
 }
 
+/* A thread moves only if it shares its shard, and in a slow call that no fork turns away. So none
+ * goes on before one has moved. */
 static void crowd_own_shard(void) {
-    crowd_shard(ebb_own_cache->home);
+    for (crowd_shard(ebb_own_cache->home); shard_count() <= FIRST_SHARDS;
+         crowd_shard(ebb_own_cache->home)) {
+        ebb_free(ebb_malloc(2 * MIB));
+        sleep_milliseconds(1);
+    }
 }
 
 TEST(threads_move_to_new_shards_while_others_trade_trim_and_fork) {

@@ -55,8 +55,10 @@ int clock_gettime(clockid_t clock, struct timespec *now) {
 }
 
 CASE_WITH(static_tls_leaves_the_reclaimer_its_whole_stack, .variants = 2) {
-    if (variant)
+    if (variant) {
+        skip_if_emulated("the tunable leaves the emulator's own threads no stack");
         setenv("GLIBC_TUNABLES", "glibc.rtld.optional_static_tls=900000", 1);
+    }
     start_with_options("background=on,decay=40ms");
     main_thread = pthread_self();
     wants_stack = true;
