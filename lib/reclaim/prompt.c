@@ -16,7 +16,8 @@ static struct {
     /* As last judged. A thread judges again once it has stirred more than a step, so those that
      * share nothing seldom read each other's counts. */
     _Alignas(CACHE_LINE) _Atomic size_t allowance, step;
-    _Atomic size_t surplus; /* freed more than allocated, lately */
+    _Atomic size_t surplus;  /* freed more than allocated, lately */
+    _Atomic size_t returned; /* GAUGE_RETURNED, when addresses last went back */
 } prompt;
 
 /* Its cache line is read by every call, so small changes are left out. */
@@ -54,10 +55,12 @@ static void judge(size_t moved, bool is_pressed) {
         if (sweep.goal >= in_use / HOLES_SHARE)
             ebb_reclaim_sweep(&sweep, REACH_HUGE_PAGES);
     }
-    /* A big block's pages may have gone as it was freed. */
-    EACH_PAGE_HEAP (heap)
-        if ((sweep.goal < goal || moved >= BIG_BLOCK_BYTES) && is_draining())
+    /* Pages also go without a sweep, as a big block is freed. */
+    if (is_draining() && gauge(GAUGE_RETURNED) != load_count(&prompt.returned)) {
+        set_count(&prompt.returned, gauge(GAUGE_RETURNED));
+        EACH_PAGE_HEAP (heap)
             ebb_pages_release(heap, false);
+    }
     publish(&prompt.allowance, keep + margin);
     /* A search that has found too little is repeated only for a share of what it has passed over.
      */
