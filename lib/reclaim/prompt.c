@@ -50,9 +50,10 @@ static void judge(size_t moved, bool is_pressed) {
         /* A call may work for a slice, and for long enough to keep up with what it has freed. */
         sweep.deadline = ebb_os_microseconds() + SLICE_MICROSECONDS + moved / PAGE_BYTES;
         ebb_reclaim_sweep(&sweep, REACH_WHOLE);
-        /* Each hole costs the program a call, and what grows there again stays on small pages. */
+        /* Each hole costs the program a call, and what grows there again stays on small pages. So
+         * a heap that has had to grow again waits longer. */
         sweep.too_little = min_size(in_use / HOLES_SHARE, MIN_HOLE_BYTES);
-        if (sweep.goal >= in_use / HOLES_SHARE)
+        if (sweep.goal >= in_use / HOLES_SHARE + HOLES_SHARE * min_size(in_use, keep))
             ebb_reclaim_sweep(&sweep, REACH_HUGE_PAGES);
     }
     /* Pages also go without a sweep, as a big block is freed. */
