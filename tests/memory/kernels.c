@@ -4,11 +4,11 @@
 #include "held_clock.h"
 #include "simulation.h"
 
-/* The even variants are lone, and the odd ones have a reclaimer. */
-CASE_WITH(memory_that_grows_again_gets_huge_pages_where_page_tables_last, .variants = 4,
+/* The even variants are lone, and the odd ones have a reclaimer. The last keeps what it may. */
+CASE_WITH(memory_that_grows_again_gets_huge_pages_where_page_tables_last, .variants = 5,
           .early = simulate_lasting_page_tables) {
     const size_t bytes = 160 * MIB, stayers = 5;
-    const size_t size = variant / 2 ? 50 * KIB : 1000;
+    const size_t size = variant / 2 == 1 ? 50 * KIB : 1000;
     const size_t count = bytes / size;
     size_t first = 0;
     hold_clock();
@@ -19,10 +19,10 @@ CASE_WITH(memory_that_grows_again_gets_huge_pages_where_page_tables_last, .varia
     for (size_t wave = 0; wave < 3; wave++) {
         free_at_random(blocks, wave ? count : 0);
         /* Once memory has come back the heap may keep it, so the second ebb is asked for. */
-        if (wave == 2)
+        if (wave == 2 && variant < 4)
             ebb_trim();
         pass_milliseconds(5000);
-        REQUIRE_AT_MOST(own_bytes(), bytes / 4);
+        REQUIRE_AT_MOST(own_bytes(), bytes / 4 + (wave == 2 && variant == 4 ? 64 * MIB : 0));
         for (size_t i = 0; i < count; i++) {
             blocks[i] = filled(size);
             if ((i + 1) % (count / stayers) == 0)
