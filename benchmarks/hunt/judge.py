@@ -8,7 +8,7 @@ from comparison.processes import Failure
 
 from .draw import MOST_RESIDENT_MIB
 from .loads import Load, simplifications, simplified
-from .runs import Figures, Machine
+from .runs import Figures, Machine, touch_memory
 
 SETTLE_SECONDS = 5
 COUNTS = ("peak", "settled", "faults", "calls", "copied")
@@ -100,6 +100,7 @@ class Judge:
                     load, everyone[index], replace(base, time=best[0]),
                     replace(run.worked, time=best[index], settled=0)).failures() == ["time"]]
                 for index in [0, *doubtful] if doubtful else []:
+                    touch_memory(limits[0])
                     again = self.machine.work(load, everyone[index], 0, *limits)
                     if not again.result().error:
                         best[index] = min(best[index], again.worked.time)

@@ -1,6 +1,8 @@
 """Runs loads as processes, within a number of cores and an amount of memory."""
 
+import contextlib
 import json
+import mmap
 import os
 import select
 import signal
@@ -44,6 +46,15 @@ def figures_in(line: bytes, error: str = "") -> Figures:
 def command(program: Path, load: Load, settle: float) -> list[str]:
     return [str(program), *(f"{name}={value}" for name, value in asdict(load).items()),
             f"settle={round(settle * 1000)}"]
+
+
+def touch_memory(mib: float) -> None:
+    """A virtual machine's host takes idle memory away, and a run would pay to get it back."""
+    with mmap.mmap(-1, (round(mib) + 1) * MIB, mmap.MAP_PRIVATE) as memory:
+        with contextlib.suppress(OSError):
+            memory.madvise(mmap.MADV_HUGEPAGE)
+        for at in range(0, len(memory), mmap.PAGESIZE):
+            memory[at] = 1
 
 
 class Run:
