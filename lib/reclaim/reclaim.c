@@ -15,18 +15,26 @@
 /* Numbers on their own, which only steer a heuristic. */
 static struct {
     _Atomic uint32_t gathered_at, considered_at, shed_since;
-    _Atomic size_t peak_in_use, shed;
+    _Atomic size_t peak_in_use, shed, cached;
 } growth;
 
-/* Half a slice in each step of the clock is a small share of the time. */
+static size_t cache_capacity(void) {
+    return ebb_caches_capacity(BUDGET_BLOCKS) + ebb_caches_capacity(BUDGET_RUNS);
+}
+
+/* Half a slice in each step of the clock is a small share of the time. So is one for each few MiB
+ * that caches have gained, as they do when a crowd of threads take turns. */
 void ebb_reclaim_make_room(void) {
-    if (is_recent(&growth.gathered_at, 1) || !ebb_reclaim_try_lock())
+    if ((is_recent(&growth.gathered_at, 1) &&
+         cache_capacity() < load_count(&growth.cached) + MIN_HEADROOM) ||
+        !ebb_reclaim_try_lock())
         return;
     set_stamp(&growth.gathered_at);
     ebb_caches_hand_over(
         HANDOVER_IDLE, true,
         &(struct sweep){.deadline = ebb_os_microseconds() + SLICE_MICROSECONDS / 2});
     ebb_central_drain_queues();
+    set_count(&growth.cached, cache_capacity());
     ebb_reclaim_unlock();
 }
 
