@@ -112,10 +112,19 @@ static void publish(struct slot *slot, enum state state) {
     atomic_store_explicit(&slot->state, state, memory_order_release);
 }
 
+static bool is_on_pages(const struct slot *slot, const char *address) {
+    return (size_t)(address - slot->pages.start) < slot->pages.size;
+}
+
 /* The slot whose block, live or freed, lies nearest to an address; or NULL if none is near. */
 static struct slot *slot_near(const char *address) {
     const size_t index = index_of(address);
     const size_t end = min_size(index + 2, atomic_load_explicit(&pool.ready, memory_order_acquire));
+    /* The pages of a live block need no look at its neighbours, which other threads may be
+     * changing. */
+    if (index < end && state_of(&pool.slots[index]) == LIVE &&
+        is_on_pages(&pool.slots[index], address))
+        return &pool.slots[index];
     struct slot *nearest = NULL;
     size_t least = SIZE_MAX;
     for (size_t i = excess(index, 1); i < end; i++) {
@@ -148,7 +157,7 @@ static void examine(const char *address, const void *instruction, const char *ac
     const struct slot *const slot = ebb_guard_contains(address) ? slot_near(address) : NULL;
     const bool is_freed = slot && state_of(slot) == FREED;
     /* The program may protect the pages of a live block itself. */
-    if (is_freed || (slot && (size_t)(address - slot->pages.start) >= slot->pages.size))
+    if (is_freed || (slot && !is_on_pages(slot, address)))
         report(slot, (struct incident){
                          is_freed ? "use after free" : name_of_trespass(slot, address), address,
                          .action = action, .caller = instruction, .is_access = true});
