@@ -18,6 +18,9 @@
 #define MAX_SLOTS 8192
 #define BYTES_PER_SLOT (2 * KIB)
 
+/* Slots and their pages count against `limit`, and no trim frees them. */
+#define LIMIT_SHARE 16
+
 /* guard=on. A guarded block costs some 30 microseconds, so the pause keeps the time below 0.2%. By
  * the first one, most programs have installed their handlers, and ours goes in front. */
 #define PRODUCTION_SLOTS 512
@@ -187,8 +190,11 @@ static bool open_pool(void) {
 
 /* Returns how many slots the setting may use, or 0. */
 static size_t prepare_slots(void) {
+    const size_t affordable =
+        option(OPTION_LIMIT) / LIMIT_SHARE / (BYTES_PER_SLOT + sizeof(struct slot));
     const size_t count =
-        min_size(pool.capacity, option(OPTION_GUARD) == OPTION_AUTO ? PRODUCTION_SLOTS : MAX_SLOTS);
+        min_size(min_size(pool.capacity, affordable),
+                 option(OPTION_GUARD) == OPTION_AUTO ? PRODUCTION_SLOTS : MAX_SLOTS);
     size_t ready = atomic_load_explicit(&pool.ready, memory_order_acquire);
     if (ready < count &&
         !ebb_os_commit(pool.slots, align_up(count * sizeof(struct slot), ebb_kernel_page_size())))
@@ -210,10 +216,8 @@ static struct slot *claim_slot(size_t count, uint64_t *turn) {
     for (size_t tries = 0; tries < 2 * count; tries++) {
         *turn = atomic_fetch_add_explicit(&pool.turn, 1, memory_order_relaxed);
         struct slot *const slot = &pool.slots[*turn % count];
-        if (claim(slot, UNUSED)) {
-            ebb_gauge_add(GAUGE_METADATA, slot->block ? 0 : sizeof *slot);
+        if (claim(slot, UNUSED))
             return slot;
-        }
         if (state_of(slot) != FREED || !has_rested(slot, *turn, count) || !claim(slot, FREED))
             continue;
         /* It may have had another block in between. */
@@ -265,6 +269,7 @@ static void *take(size_t size, size_t alignment, const void *caller) {
         publish(slot, slot->block ? FREED : UNUSED);
         return NULL;
     }
+    ebb_gauge_add(GAUGE_METADATA, slot->block ? 0 : sizeof *slot);
     char *const block =
         pages + (next_random(&turn) % UNDERFLOW_SHARE ? align_down(bytes - size, alignment) : 0);
     memset(pages, SLACK_BYTE, bytes);

@@ -129,6 +129,28 @@ CASE(the_pool_leaves_room_under_an_address_limit) {
     REQUIRE_AT_MOST(address_space_bytes(), before + limit / 16);
 }
 
+CASE(guards_leave_most_of_a_limit_to_the_program) {
+    start_with_options("guard=1,limit=8M");
+    for (size_t i = 0; i < 10000; i++)
+        free(take(61));
+    for (size_t i = 0; i < 4000; i++)
+        take(61);
+    REQUIRE(is_guarded(victim_open(61), 61));
+    free(take(5 * MIB));
+}
+
+CASE(guards_that_the_kernel_refuses_count_for_nothing) {
+    start_with_options("guard=1");
+    REQUIRE(is_guarded(take(61), 61) && ebb_configure("guard=off"));
+    free(take(61));
+    const size_t before = current_stats().metadata_bytes;
+    REQUIRE(ebb_configure("guard=1"));
+    refuse_calls((const int[]){SYS_mprotect}, 1, ENOMEM);
+    for (size_t i = 0; i < 10000; i++)
+        free(take(61));
+    REQUIRE_AT_MOST(current_stats().metadata_bytes, before + MIB);
+}
+
 static void trade_until_stopped(size_t member) {
     (void)member;
     while (crew_is_working())
