@@ -2,8 +2,10 @@
 
 #include <signal.h>
 #include <stdatomic.h>
+#include <stdlib.h>
 #include <ucontext.h>
 
+#include "os/confinement.h"
 #include "os/libc.h"
 
 /* Written before the handler is installed, which the kernel orders before any call of it. */
@@ -32,6 +34,10 @@ static bool is_spent(void) {
            atomic_exchange_explicit(&was_called, true, memory_order_relaxed);
 }
 
+static bool restore_default(void) {
+    return sigaction(SIGSEGV, &(struct sigaction){.sa_handler = SIG_DFL}, NULL) == 0;
+}
+
 static void on_fault(int number, siginfo_t *info, void *context) {
     /* A later handler that passes its faults on may leave these out. */
     const bool was_sent = !info || !context || info->si_code <= 0;
@@ -42,11 +48,16 @@ static void on_fault(int number, siginfo_t *info, void *context) {
             displaced.sa_sigaction(number, info, context);
         else
             displaced.sa_handler(number);
-    } else if (!was_sent || displaced.sa_handler != SIG_IGN) {
-        /* A fault comes again, so the core dump shows its instruction. */
-        sigaction(number, &(struct sigaction){.sa_handler = SIG_DFL}, NULL);
-        if (was_sent)
-            raise(number);
+    } else if (!was_sent) {
+        /* The fault comes again, so the core dump shows its instruction. Blocked, it ends the
+         * process even where a sandbox forbids a change of handlers. */
+        sigaddset(&((ucontext_t *)context)->uc_sigmask, number);
+        if (!ebb_is_confined())
+            restore_default();
+    } else if (displaced.sa_handler != SIG_IGN) {
+        if (!restore_default())
+            abort();
+        raise(number);
     }
 }
 

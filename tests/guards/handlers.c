@@ -1,10 +1,13 @@
 /* Every SIGSEGV that is not a guard's goes where it would have gone without guards. */
 #include <dlfcn.h>
+#include <errno.h>
 #include <setjmp.h>
 #include <signal.h>
 #include <string.h>
 #include <sys/mman.h>
+#include <unistd.h>
 
+#include "filter.h"
 #include "process.h"
 #include "victim.h"
 
@@ -94,6 +97,24 @@ static void crash(void) {
 
 CASE_WITH(any_other_fault_still_ends_the_process, .variants = 3) {
     REQUIRE(!strstr(last_words_of(crash, SIGSEGV), "ebbmalloc"));
+}
+
+static void crash_in_a_sandbox(void) {
+    char *const page = forbidden_page();
+    start_guarding();
+    alarm(PATIENCE_SECONDS);
+    if (variant == 0)
+        allow_only_calls((const int[]){SYS_rt_sigreturn}, 1);
+    else
+        refuse_calls((const int[]){SYS_rt_sigaction}, 1, EPERM);
+    if (variant == 2)
+        raise(SIGSEGV);
+    victim_write(page);
+}
+
+CASE_WITH(a_crash_ends_a_process_that_may_not_change_handlers, .variants = 3) {
+    skip_if_emulated("seccomp filters are not available");
+    last_words_of(crash_in_a_sandbox, variant == 2 ? SIGABRT : SIGSEGV);
 }
 
 static void send_signal(void) {
