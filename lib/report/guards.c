@@ -18,6 +18,9 @@
 #define MAX_SLOTS 8192
 #define BYTES_PER_SLOT (2 * KIB)
 
+/* Slots and their pages count against `limit`, and no trim frees them. */
+#define LIMIT_SHARE 16
+
 /* guard=on. A guarded block costs some 30 microseconds, so the pause keeps the time below 0.2%. By
  * the first one, most programs have installed their handlers, and ours goes in front. */
 #define PRODUCTION_SLOTS 512
@@ -112,10 +115,19 @@ static void publish(struct slot *slot, enum state state) {
     atomic_store_explicit(&slot->state, state, memory_order_release);
 }
 
+static bool is_on_pages(const struct slot *slot, const char *address) {
+    return (size_t)(address - slot->pages.start) < slot->pages.size;
+}
+
 /* The slot whose block, live or freed, lies nearest to an address; or NULL if none is near. */
 static struct slot *slot_near(const char *address) {
     const size_t index = index_of(address);
     const size_t end = min_size(index + 2, atomic_load_explicit(&pool.ready, memory_order_acquire));
+    /* The pages of a live block need no look at its neighbours, which other threads may be
+     * changing. */
+    if (index < end && state_of(&pool.slots[index]) == LIVE &&
+        is_on_pages(&pool.slots[index], address))
+        return &pool.slots[index];
     struct slot *nearest = NULL;
     size_t least = SIZE_MAX;
     for (size_t i = excess(index, 1); i < end; i++) {
@@ -148,7 +160,7 @@ static void examine(const char *address, const void *instruction, const char *ac
     const struct slot *const slot = ebb_guard_contains(address) ? slot_near(address) : NULL;
     const bool is_freed = slot && state_of(slot) == FREED;
     /* The program may protect the pages of a live block itself. */
-    if (is_freed || (slot && (size_t)(address - slot->pages.start) >= slot->pages.size))
+    if (is_freed || (slot && !is_on_pages(slot, address)))
         report(slot, (struct incident){
                          is_freed ? "use after free" : name_of_trespass(slot, address), address,
                          .action = action, .caller = instruction, .is_access = true});
@@ -178,8 +190,11 @@ static bool open_pool(void) {
 
 /* Returns how many slots the setting may use, or 0. */
 static size_t prepare_slots(void) {
+    const size_t affordable =
+        option(OPTION_LIMIT) / LIMIT_SHARE / (BYTES_PER_SLOT + sizeof(struct slot));
     const size_t count =
-        min_size(pool.capacity, option(OPTION_GUARD) == OPTION_AUTO ? PRODUCTION_SLOTS : MAX_SLOTS);
+        min_size(min_size(pool.capacity, affordable),
+                 option(OPTION_GUARD) == OPTION_AUTO ? PRODUCTION_SLOTS : MAX_SLOTS);
     size_t ready = atomic_load_explicit(&pool.ready, memory_order_acquire);
     if (ready < count &&
         !ebb_os_commit(pool.slots, align_up(count * sizeof(struct slot), ebb_kernel_page_size())))
@@ -201,10 +216,8 @@ static struct slot *claim_slot(size_t count, uint64_t *turn) {
     for (size_t tries = 0; tries < 2 * count; tries++) {
         *turn = atomic_fetch_add_explicit(&pool.turn, 1, memory_order_relaxed);
         struct slot *const slot = &pool.slots[*turn % count];
-        if (claim(slot, UNUSED)) {
-            ebb_gauge_add(GAUGE_METADATA, slot->block ? 0 : sizeof *slot);
+        if (claim(slot, UNUSED))
             return slot;
-        }
         if (state_of(slot) != FREED || !has_rested(slot, *turn, count) || !claim(slot, FREED))
             continue;
         /* It may have had another block in between. */
@@ -256,6 +269,7 @@ static void *take(size_t size, size_t alignment, const void *caller) {
         publish(slot, slot->block ? FREED : UNUSED);
         return NULL;
     }
+    ebb_gauge_add(GAUGE_METADATA, slot->block ? 0 : sizeof *slot);
     char *const block =
         pages + (next_random(&turn) % UNDERFLOW_SHARE ? align_down(bytes - size, alignment) : 0);
     memset(pages, SLACK_BYTE, bytes);
