@@ -113,10 +113,10 @@ size_t ebb_mixed_take(struct shard *shard, uint32_t class, void **end, size_t co
             list++;
             continue;
         }
-        size_t longest = 0;
+        struct pieces *const pieces = chunk_pieces(chunk);
         /* As aligned as in a chunk of their own, since they share a bin with such blocks. */
         const size_t taken =
-            ebb_pieces_take(chunk_pieces(chunk), size, size & -size, end - done, wanted, &longest);
+            ebb_pieces_take(pieces, size, size & -size, end - done, wanted, &pieces->leads);
         for (size_t i = 0; i < taken; i++) {
             const char *const block = *(end - ++done);
             if (chunk->run.absent)
@@ -125,7 +125,7 @@ size_t ebb_mixed_take(struct shard *shard, uint32_t class, void **end, size_t co
         chunk->free = (uint16_t)(chunk->free - taken * size / GRAIN);
         chunk->used_at = taken > 0 ? heap_time() : chunk->used_at;
         if (taken < wanted)
-            ebb_lists_move(shard, chunk, list_for(min_size(longest, size - GRAIN)));
+            ebb_lists_move(shard, chunk, list_for(min_size(pieces->leads.longest, size - GRAIN)));
         tries++;
     }
     add_count(&shard->mixed.free_blocks, -(done * size / GRAIN));

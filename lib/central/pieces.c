@@ -50,6 +50,7 @@ static size_t grain_of(const struct pieces *pieces, const void *address) {
 void ebb_pieces_open(struct pieces *pieces, struct extent range) {
     pieces->start = range.start;
     pieces->size = range.size;
+    pieces->leads = (struct leads){.pages = UINT64_MAX};
     for (size_t i = 0; i < range.size / WORD_BYTES * 2; i++)
         atomic_init(&pieces->words[i], i < 2);
 }
@@ -79,22 +80,45 @@ static ALWAYS_INLINE size_t absorb(struct pieces *pieces, size_t first) {
     return end;
 }
 
+/* The last bit stands for all further pages too. */
+static uint32_t page_of(size_t grain) {
+    return (uint32_t)min_size(grain * GRAIN / PAGE_BYTES, 63);
+}
+
+/* The first free piece from `grain` on that starts in one of these pages, or the end. */
+static size_t next_free_in(const struct pieces *pieces, uint64_t pages, size_t grain) {
+    for (uint64_t later = 0; (later = pages >> page_of(grain)) != 0;) {
+        const size_t page = page_of(grain) + lowest_bit(later);
+        grain = next(pieces, FREE, max_size(grain, page * PAGE_BYTES / GRAIN));
+        if (pages & bit(page_of(grain)) || grain == pieces->size / GRAIN)
+            return grain;
+    }
+    return pieces->size / GRAIN;
+}
+
 size_t ebb_pieces_take(struct pieces *pieces, size_t size, size_t alignment, void **end,
-                       size_t count, size_t *longest) {
+                       size_t count, struct leads *leads) {
     const size_t grains = size / GRAIN;
     size_t taken = 0;
-    *longest = 0;
-    for (size_t first = next(pieces, FREE, 0); first < pieces->size / GRAIN && taken < count;) {
+    if (size <= leads->longest)
+        *leads = (struct leads){.pages = UINT64_MAX};
+    for (size_t first = next_free_in(pieces, leads->pages, 0); first < pieces->size / GRAIN;) {
         const size_t stop = absorb(pieces, first);
         size_t at = grain_of(pieces, align_pointer_up(pieces->start + first * GRAIN, alignment));
-        for (; at + grains <= stop && taken < count; first = at += grains) {
+        for (; at + grains <= stop; first = at += grains) {
             cut(pieces, at, at + grains, at + grains < stop);
             *(end - ++taken) = pieces->start + at * GRAIN;
-            *longest = max_size(*longest, (at - first) * GRAIN);
+            leads->longest = max_size(leads->longest, (at - first) * GRAIN);
+            if (taken == count) {
+                const uint64_t rest = bit(page_of(at + grains));
+                leads->pages = (leads->pages | rest) & -rest;
+                return taken;
+            }
         }
-        *longest = max_size(*longest, (stop - first) * GRAIN);
-        first = next(pieces, FREE, stop);
+        leads->longest = max_size(leads->longest, (stop - first) * GRAIN);
+        first = next_free_in(pieces, leads->pages, stop);
     }
+    leads->pages = 0;
     return taken;
 }
 
@@ -106,6 +130,7 @@ size_t ebb_pieces_merge(struct pieces *pieces, const void *piece) {
     const size_t grain = grain_of(pieces, piece);
     const size_t before = grain > 0 ? start_of_piece(pieces, grain - 1) : grain;
     const size_t first = is_free(pieces, before) ? before : grain;
+    pieces->leads.pages |= bit(page_of(first));
     return (absorb(pieces, first) - first) * GRAIN;
 }
 

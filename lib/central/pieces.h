@@ -13,9 +13,17 @@
 #define GRAIN MIN_ALIGNMENT
 #define WORD_BYTES (64 * GRAIN)
 
+/* What spares a search most of the range: no free piece is longer than this, unless it starts in
+ * one of these pages. */
+struct leads {
+    size_t longest;
+    uint64_t pages;
+};
+
 struct pieces {
     char *start;
-    size_t size; /* a multiple of WORD_BYTES */
+    size_t size;        /* a multiple of WORD_BYTES */
+    struct leads leads; /* true only if each piece that is given is also merged */
     /* The words of the two bitmaps by turns. Release and acquire pass a piece on that is freed
      * without the lock. */
     _Atomic uint64_t words[];
@@ -29,10 +37,10 @@ void ebb_pieces_open(struct pieces *pieces, struct extent range);
 /* For pieces that no other thread knows yet: makes one that is in use, above all earlier ones. */
 void ebb_pieces_note_used(struct pieces *pieces, const char *start, size_t size);
 
-/* Takes up to `count` pieces, lowest first, and stores them downwards from end[-1]. Returns how
- * many. If that is fewer, it sets *longest to the size of the longest free one. */
+/* Takes from one to `count` pieces if it can, lowest first, and stores them downwards from end[-1].
+ * Returns how many, and brings the leads up to date. */
 size_t ebb_pieces_take(struct pieces *pieces, size_t size, size_t alignment, void **end,
-                       size_t count, size_t *longest);
+                       size_t count, struct leads *leads);
 
 /* Marks a piece as free, and returns false if it was already. */
 bool ebb_pieces_give(struct pieces *pieces, const void *piece);

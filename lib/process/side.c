@@ -46,7 +46,8 @@ static void *take_from(struct arena *arena, size_t size, size_t alignment) {
     void *block = NULL;
     if (atomic_exchange(&arena->is_claimed, true))
         return NULL;
-    if (ebb_pieces_take(pieces_of(arena), size, alignment, &block + 1, 1, &(size_t){0}) > 0) {
+    if (ebb_pieces_take(pieces_of(arena), size, alignment, &block + 1, 1,
+                        &(struct leads){.pages = UINT64_MAX}) > 0) {
         arena->live += size;
         ebb_usage_count_aside(size);
     }

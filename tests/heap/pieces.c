@@ -36,19 +36,22 @@ static char *find_naively(size_t size, size_t alignment, size_t *longest) {
     return NULL;
 }
 
-static void take_some(void) {
+static void take_some(bool merges) {
     void *taken[8];
     const size_t wanted = 1 + random_below(COUNT_OF(taken));
     const size_t alignment = GRAIN << random_below(3) * random_below(3);
     const size_t size = align_up(1 + random_magnitude(2 * KIB), alignment);
-    size_t longest = 0, expected = 0;
-    const size_t count = ebb_pieces_take(pieces, size, alignment, taken + wanted, wanted, &longest);
+    size_t expected = 0;
+    struct leads *const leads = merges ? &pieces->leads : &(struct leads){.pages = UINT64_MAX};
+    const size_t count = ebb_pieces_take(pieces, size, alignment, taken + wanted, wanted, leads);
     for (size_t i = 1; i <= count; i++) {
         const char *const piece = taken[wanted - i];
         REQUIRE(piece == find_naively(size, alignment, &expected));
         sizes[(size_t)(piece - memory) / GRAIN] = size;
     }
-    REQUIRE(count == wanted || (!find_naively(size, alignment, &expected) && longest == expected));
+    REQUIRE(count == wanted ||
+            (!find_naively(size, alignment, &expected) &&
+             (merges ? leads->longest >= expected : leads->longest == expected)));
 }
 
 /* Without `merges`, as in the side heap, free neighbours are left for a taker to join. */
@@ -92,7 +95,7 @@ TEST_VARIANTS(the_lowest_hole_that_fits_is_cut_and_free_neighbours_merge, 2) {
     for (size_t step = 0; step < effort(2000); step++) {
         compare();
         if (random_below(3))
-            take_some();
+            take_some(variant);
         else
             give_some(variant);
     }
