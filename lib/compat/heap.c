@@ -10,6 +10,9 @@
 size_t ebb_compat_sure_size(size_t size, size_t alignment) {
     if (size > MAX_BLOCK_BYTES || alignment > MAX_BLOCK_BYTES)
         return 0;
+    /* A guarded block has no more than is asked for. */
+    if (option_is_on(OPTION_GUARD))
+        return max_size(size, 1);
     const uint32_t class = class_for(size, clamp_size(alignment, MIN_ALIGNMENT, PAGE_BYTES));
     return is_run_class(class) ? align_up(size, MIN_ALIGNMENT) : ebb_classes[class].size;
 }

@@ -184,3 +184,11 @@ CASE(a_confined_process_frees_guarded_blocks_and_gets_no_more) {
     REQUIRE(!is_guarded(take(61), 61));
     churn(1000, MIB);
 }
+
+size_t nallocx(size_t size, int flags);
+
+CASE(a_guarded_block_is_as_large_as_nallocx_says) {
+    start_with_options("guard=1");
+    for (size_t size = 1; size < 20 * KIB; size += 1 + size / 7)
+        free(memset(take(size), 1, nallocx(size, 0)));
+}
