@@ -19,7 +19,7 @@ if (not musl and not meson.is_cross_build() and override and bench_python.found(
   test(
     'fixed loads of the hunt stay within the bounds', bench_python,
     args: ['-m', 'hunt', '--counts', '--jobs=2', '--memory=3000', '--program', hunt_load,
-           '--library', ebbmalloc_shared, '--seeds=4,29,39,41,48,60,62,64,65,94,99'],
+           '--library', ebbmalloc_shared, '--seeds=4,29,39,41,48,60,62,64,65,94,99,147'],
     env: hunt_env, suite: 'heavy', timeout: 300,
   )
 endif

@@ -7,8 +7,7 @@
 #include "process/call.h"
 #include "report/profile.h"
 
-/* Up to this size a block that grows is moved from bin to bin, and a mapping that shrinks is given
- * up. */
+/* Up to this size a block that grows is moved from bin to bin. */
 #define MAX_HOPPING_BYTES (256 * KIB)
 
 static void *attempt_resize(struct request *request, void *context) {
@@ -59,7 +58,7 @@ static bool resize_in_place(struct run *run, const struct order *order) {
             size / 8 + (!run->region && usable > MAX_CREDIT ? HUGE_BYTES : 2 * PAGE_BYTES))
         return true;
     if (run->region ? size <= MAX_SMALL_BYTES || size > longest_run() - run->padding
-                    : size < MAX_HOPPING_BYTES || size > MAX_BLOCK_BYTES)
+                    : size < MIN_LARGE_BYTES || size > MAX_BLOCK_BYTES)
         return false;
     gate_pass *const pass = gate_enter_for(order->heap);
     if (UNLIKELY(!pass))

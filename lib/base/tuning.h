@@ -21,6 +21,8 @@
 /* The same goes for a hole that the kernel can't join to its region again, and for a block that
  * grows in a mapping of its own. There are so many of each at most. */
 #define MAX_EXTRA_MAPPINGS 400
+/* Big blocks that look sparse have mappings of their own, up to half as many as with glibc. */
+#define MAX_SPARSE_MAPPINGS 32768
 /* A request asks so many other shards for resident pages, or for a chunk. */
 #define NEIGHBOURS_ASKED 4
 /* A lock is contended for so long after this many collisions in one step of the clock, which a
@@ -32,8 +34,8 @@
 
 /* From this size on a block gets its huge pages as it is touched, and all sizes are one band. */
 #define BIG_BLOCK_BYTES MIB
-/* What malloc's big band may put on huge pages before there is evidence. The other bands of malloc
- * have as much between them. */
+/* What malloc's bands together may put on huge pages before there is evidence. The big one may have
+ * all of it, and each other one an eighth. */
 #define TRUSTED_BYTES (32 * MIB)
 /* A band earns huge pages while less than this share of what was sampled is untouched. */
 #define UNTOUCHED_SHARE 8
@@ -76,7 +78,7 @@
 /* All caches together may hold this much, this share of the heap, and so much for each of the first
  * few threads that are busy. Their runs may be half as much again. */
 #define BASE_BUDGET (6 * MIB)
-#define BUDGET_SHARE 8
+#define BUDGET_SHARE 32
 #define BUSY_BUDGET (512 * KIB)
 #define BUSY_THREADS 48
 /* One thread may have no more than this. */
@@ -98,9 +100,9 @@
 #define RUN_CLASSES_TRIED 3
 /* With this many threads, a shard's blocks share their cache lines among threads as it is. */
 #define CROWDED_SHARD 3
-/* A thread gets a cache for a named heap with this many allocations there. Fewer are not worth its
- * pages. */
-#define GUEST_CALLS 16
+/* A thread gets a cache for a named heap with this many allocations there. Fewer take less time
+ * than its pages would. */
+#define GUEST_CALLS 256
 
 /* Growth */
 
@@ -144,6 +146,8 @@
 #define MIN_HOLE_BYTES (512 * KIB)
 /* An allocated byte cancels so many freed ones, so that no steady load seems to drain. */
 #define ALLOCATION_WEIGHT 4
+/* A program that keeps building and freeing up to this much keeps its bins deep. */
+#define MAX_SWING (2 * MIB)
 /* A drain of this size leaves holes that are worth watching the clock for. */
 #define WATCHED_BYTES (4 * MIB)
 

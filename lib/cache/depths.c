@@ -22,8 +22,7 @@ static enum budget budget_of(uint32_t class) {
 }
 
 /* A cache may take what is unclaimed. It may have an equal share too, while those that came before
- * it have left the whole below twice the budget. Emptied caches don't count, so sleepers cost none.
- */
+ * it are less than a quarter over the budget. Emptied caches don't count, so sleepers cost none. */
 size_t ebb_depth_affordable(const struct cache *cache, uint32_t class) {
     const enum budget budget = budget_of(class);
     const size_t busy = max_size(ebb_caches_open(), 1);
@@ -33,7 +32,7 @@ size_t ebb_depth_affordable(const struct cache *cache, uint32_t class) {
         (budget == BUDGET_RUNS ? 2 : 1);
     const size_t own = cache->capacity[budget], claimed = ebb_caches_capacity(budget);
     /* Some processors take three times as long to divide 64 bits. */
-    const size_t share = claimed < 2 * total ? (uint32_t)total / (uint32_t)busy : 0;
+    const size_t share = claimed < total + total / 4 ? (uint32_t)total / (uint32_t)busy : 0;
     return (uint32_t)excess(min_size(max_size(share, own + excess(total, claimed)), THREAD_BUDGET),
                             own) /
            ebb_classes[class].size;

@@ -32,7 +32,8 @@ static uint64_t purge_rows(const struct chunk *chunk, uint64_t pages, uint64_t a
 static void purge_chunk(struct shard *shard, struct chunk *chunk, struct sweep *sweep,
                         struct list *empty) {
     struct lock *const lock = lock_of(shard, list_of(chunk));
-    const uint64_t pages = ebb_chunk_free_pages(chunk);
+    uint64_t pages = ebb_chunk_free_pages(chunk);
+    pages &= sweep->too_little >= PAGE_BYTES ? pages << 1 | pages >> 1 : pages;
     const uint16_t free = chunk->free;
     const uint32_t list = chunk->list, freed_at = chunk->queued_at;
     uint64_t absent = chunk->run.absent;

@@ -48,13 +48,16 @@ struct run *ebb_runs_take(struct request *request, uint32_t class) {
     /* A block that grows moves without a copy in a mapping of its own. That pays for one that
      * creeps, or is big enough to get huge pages there, if its pages could not be kept anyway. */
     const bool moves = is_creeping(request) || (request->copied && request->size > MAX_CREDIT);
-    const bool is_large =
-        request->size > longest_run() || request->alignment > MAX_RUN_ALIGNMENT ||
-        (needs_renewal && moves && ebb_large_totals().blocks < MAX_EXTRA_MAPPINGS);
+    ebb_density_plan(request);
+    /* A region's tables would take more than such a block is likely to use. */
+    const bool is_sparse = request->size >= 2 * HUGE_BYTES && request->purpose != PURPOSE_DENSE &&
+                           !ebb_density_is_filled(request->band);
+    const size_t most = is_sparse ? MAX_SPARSE_MAPPINGS : moves ? MAX_EXTRA_MAPPINGS : 0;
+    const bool is_large = request->size > longest_run() || request->alignment > MAX_RUN_ALIGNMENT ||
+                          (needs_renewal && ebb_large_totals().blocks < most);
     request->size = is_large ? ebb_large_round(request->size) : request->size;
     if (heap && !ebb_heap_charge(heap, request->size, request))
         return NULL;
-    ebb_density_plan(request);
     struct run *const run = is_large ? ebb_large_take(request) : ebb_pages_take(request);
     if (heap)
         ebb_heap_settle(heap, run, request->size);

@@ -15,6 +15,7 @@ static struct band {
     _Atomic size_t earned, spent;
     /* The sample's address or 0, its bytes, its block's, who took it, and the bytes asked since. */
     _Atomic size_t start, bytes, size, taker, since;
+    _Atomic size_t wait; /* for so many more bytes, since the last samples told nothing */
     _Atomic uint32_t taken_at;
 } bands[NO_BAND];
 
@@ -33,14 +34,18 @@ static struct band *account_of(uint32_t band) {
 
 static size_t credit_of(uint32_t number) {
     const struct band *const band = account_of(number);
-    size_t credit = load_count(&band->earned);
-    if (number < SIZE_BANDS && (balance_of(band) == 0 || ebb_is_filtered())) {
-        const size_t scale = is_child() ? ebb_usage_own_bytes() : soft_limit();
-        credit = min_size(TRUSTED_BYTES, scale / BLANK_SHARE) /
-                     (band == &bands[SIZE_BANDS - 1] ? 1 : SIZE_BANDS - 1) +
-                 (ebb_is_filtered() ? gauge(GAUGE_RESIDENT) / BLANK_SHARE : 0);
-    }
-    return excess(credit, load_count(&band->spent));
+    if (number >= SIZE_BANDS || (balance_of(band) != 0 && !ebb_is_filtered()))
+        return excess(load_count(&band->earned), load_count(&band->spent));
+    const size_t scale = is_child() ? ebb_usage_own_bytes() : soft_limit();
+    const size_t trust = min_size(TRUSTED_BYTES, scale / BLANK_SHARE);
+    if (ebb_is_filtered())
+        return excess(trust + gauge(GAUGE_RESIDENT) / BLANK_SHARE, load_count(&band->spent));
+    size_t at_risk = 0;
+    for (const struct band *each = bands; each < bands + SIZE_BANDS; each++)
+        at_risk += balance_of(each) <= 0 ? load_count(&each->spent) : 0;
+    return min_size(excess(trust, at_risk),
+                    excess(number == SIZE_BANDS - 1 ? trust : trust / (SIZE_BANDS - 1),
+                           load_count(&band->spent)));
 }
 
 static void conclude(struct band *band, bool may_wait) {
@@ -48,13 +53,15 @@ static void conclude(struct band *band, bool may_wait) {
     const size_t bytes = load_count(&band->bytes), size = load_count(&band->size);
     const size_t pages =
         start ? ebb_os_count_resident((void *)start, bytes / PAGE_BYTES) : SIZE_MAX;
-    /* Programs often allocate a few big blocks before they fill any, which costs nothing. */
     /* The kernel has refused, so some filter has gone unheard. */
     if (pages == SIZE_MAX && start &&
         ebb_os_count_resident((void *)align_down((uintptr_t)bands, PAGE_BYTES), 1) == SIZE_MAX)
         atomic_fetch_and(&ebb_confinement, ~(uint32_t)KNOWN_UNFILTERED);
-    if (pages == SIZE_MAX ||
-        (pages <= 1 && size >= BIG_BLOCK_BYTES && balance_of(band) <= 0 && !may_wait))
+    /* Programs often allocate a few big blocks before they fill any, which costs nothing. */
+    const bool is_void =
+        pages <= 1 && size >= BIG_BLOCK_BYTES && balance_of(band) <= 0 && !may_wait;
+    set_count(&band->wait, is_void ? load_count(&band->wait) / 8 * 7 + size : 0);
+    if (pages == SIZE_MAX || is_void)
         return;
     const size_t untouched = excess(bytes, pages * PAGE_BYTES);
     /* Another thread may not have had the time to fill it. */
@@ -83,7 +90,8 @@ void ebb_density_plan(struct request *request) {
     if (band && load_count(&band->start)) {
         add_count(&band->since, request->size);
         if (load_count(&band->since) >=
-            (balance_of(band) >= 0 ? RIPENING_BYTES : SLOW_RIPENING_BYTES))
+            load_count(&band->wait) +
+                (balance_of(band) >= 0 ? RIPENING_BYTES : SLOW_RIPENING_BYTES))
             conclude(band, load_count(&band->taker) != (uintptr_t)pthread_self() &&
                                is_recent(&band->taken_at, GRACE_MILLISECONDS));
     }

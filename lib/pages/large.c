@@ -28,7 +28,9 @@ static void set_listed(struct run *block, bool is_listed) {
     (is_listed ? list_push_front : list_remove)(&large.list, &block->link);
     add_count(&large.bytes, is_listed ? run_usable(block) : -run_usable(block));
     add_count(&large.blocks, is_listed ? 1 : SIZE_MAX);
-    unit_set_slot(ebb_map_leaf_unit(block->start), is_listed ? (uintptr_t)block : 0);
+    struct unit *const unit = ebb_map_leaf_unit(key_of_large(block->start));
+    unit_set_home(unit, page_in_entry(block->start));
+    unit_set_slot(unit, is_listed ? (uintptr_t)block : 0);
     ebb_large_unlock();
 }
 
@@ -50,7 +52,8 @@ static void drop_descriptor(struct page_heap *pages, struct run *block) {
 /* Whole huge pages keep neighbours in one mapping to the kernel, and survive a move. They would be
  * a waste at the end of a smaller block. */
 size_t ebb_large_round(size_t size) {
-    return align_up(size, size > MAX_CREDIT ? HUGE_BYTES : ebb_kernel_page_size());
+    return align_up(max_size(size, MIN_LARGE_BYTES),
+                    size > MAX_CREDIT ? HUGE_BYTES : ebb_kernel_page_size());
 }
 
 /* For a new mapping. Growth inherits its advice, be that ours or the program's. What gets none is
@@ -63,7 +66,7 @@ static void choose_pages(struct run *block, const struct request *request) {
     const size_t end = offer >= block->size ? 0 : offer / 2;
     if (is_sample)
         ebb_density_watch(request->band, window, request->size);
-    if (!option_is_on(OPTION_HUGE_PAGES))
+    if (!option_is_on(OPTION_HUGE_PAGES) || (offer == 0 && block->size <= MAX_CREDIT))
         ebb_os_advise_huge(block->start, block->size, false);
     if (offer == 0)
         return;
@@ -95,7 +98,7 @@ static struct leaf *begin_growth(struct request *request, size_t bytes, size_t *
 }
 
 static void end_growth(struct leaf *leaf, const char *start, size_t bytes, size_t charged) {
-    ebb_map_cover_with(start, leaf);
+    ebb_map_cover_with(start ? key_of_large(start) : NULL, leaf);
     ebb_gauge_add(GAUGE_RESIDENT, (start ? bytes : 0) - charged);
     ebb_gauge_add(GAUGE_MAPPED, start ? bytes : 0);
     ebb_stirred += start ? bytes : 0;
@@ -128,7 +131,7 @@ struct run *ebb_large_take(struct request *request) {
         .start = start, .size = request->size, .pages = request->pages, .home = request->home};
     watch_for_pointers(start, block->size);
     place_block(block, request);
-    if (block->size > MAX_CREDIT)
+    if (block->size > MAX_CREDIT || !request->copied)
         choose_pages(block, request);
     request->dirty_from = request->dirty_to = 0;
     set_listed(block, true);

@@ -117,9 +117,25 @@ static inline void unit_set_slot(struct unit *unit, uintptr_t value) {
     atomic_store_explicit(&unit->slot, value, memory_order_relaxed);
 }
 
+/* A large block is entered under an address that no memory has. Those lie closer together, so that
+ * thousands of barely touched blocks don't cost a page of the map each. */
+static inline const char *key_of_large(const void *start) {
+    return (const char *)((uintptr_t)start / (MIN_LARGE_BYTES / UNIT_BYTES) | bit(ADDRESS_BITS));
+}
+
+/* Such an entry has this for its home, since other memory may lie before the block. */
+static inline uint16_t page_in_entry(const void *address) {
+    return (uint16_t)((uintptr_t)address % MIN_LARGE_BYTES / PAGE_BYTES);
+}
+
 static inline uintptr_t map_slot(const void *address) {
-    const uintptr_t slot = unit_slot(map_unit(address));
-    return slot ? slot : unit_slot(ebb_map_leaf_unit(address));
+    if ((uintptr_t)address >> ADDRESS_BITS)
+        return 0;
+    uintptr_t slot = unit_slot(map_unit(address));
+    if (slot || (slot = unit_slot(ebb_map_leaf_unit(address))))
+        return slot;
+    const struct unit *const large = ebb_map_leaf_unit(key_of_large(address));
+    return large && page_in_entry(address) >= unit_home(large) ? unit_slot(large) : 0;
 }
 
 /* The slot's descriptor if it is of this kind, or NULL. */

@@ -19,6 +19,8 @@
 #define MIN_RUN_BYTES (32 * KIB)
 /* Larger blocks have mappings of their own, and go back as they are freed, as with glibc. */
 #define MAX_RUN_BYTES (32 * MIB + PAGE_BYTES)
+/* No mapping of a block's own is smaller. */
+#define MIN_LARGE_BYTES (256 * KIB)
 #define MAX_RUN_ALIGNMENT (4 * MIB)
 #define MAX_REGION_BYTES GIB
 

@@ -90,8 +90,8 @@ void ebb_reclaim_sweep_chunks(struct sweep *sweep) {
 
 size_t ebb_reclaim_free_in_chunks(void) {
     size_t bytes = 0;
-    for (uint32_t shard = 0; shard < shard_count(); shard++)
-        bytes += ebb_central_free_bytes(shard);
+    EACH_HOME (home)
+        bytes += ebb_central_free_bytes(home);
     return bytes;
 }
 
@@ -109,7 +109,7 @@ static void gather(enum handover mode, bool goes_on, struct sweep *sweep) {
 }
 
 /* Whether a pass breaks huge pages, and goes into chunks, depends on what the whole ones have left.
- * A named heap's chunks are not counted, so they are always looked at. */
+ * A named heap's chunks are always looked at, since a reset keeps whole ones. */
 static void purge(struct sweep *sweep, size_t keep, bool is_thorough) {
     sweep->goal = keep ? excess(ebb_pages_idle_bytes(), keep) : SIZE_MAX;
     ebb_reclaim_sweep(sweep, REACH_WHOLE);

@@ -17,6 +17,7 @@ static struct {
      * share nothing seldom read each other's counts. */
     _Alignas(CACHE_LINE) _Atomic size_t allowance, step;
     _Atomic size_t surplus;  /* freed more than allocated, lately */
+    _Atomic size_t swing;    /* no drain begins below this, since the last one didn't last */
     _Atomic size_t returned; /* GAUGE_RETURNED, when addresses last went back */
 } prompt;
 
@@ -27,7 +28,8 @@ static void publish(_Atomic size_t *count, size_t value) {
 }
 
 static size_t threshold(void) {
-    return max_size(load_count(&prompt.allowance), FLOOR_BYTES);
+    return max_size(max_size(load_count(&prompt.allowance), FLOOR_BYTES),
+                    load_count(&prompt.swing));
 }
 
 static bool is_draining(void) {
@@ -95,6 +97,8 @@ static bool count_surplus(struct owner *owner, bool allocating, size_t moved) {
 static void follow_drain(struct cache *own, bool may_begin) {
     const bool was_draining = own->owner.is_draining;
     own->owner.is_draining = (was_draining || may_begin) && is_draining();
+    if (was_draining && !own->owner.is_draining)
+        set_count(&prompt.swing, min_size(2 * threshold(), MAX_SWING));
     if (was_draining || !own->owner.is_draining)
         return;
     for (size_t i = 0; i < GUESTS; i++)
@@ -123,4 +127,5 @@ void ebb_prompt_start_over(void) {
     ebb_retention_forget();
     set_count(&prompt.allowance, 0);
     set_count(&prompt.step, 0);
+    set_count(&prompt.swing, 0);
 }

@@ -65,8 +65,9 @@ static COLD void after_growth(size_t moved) {
     struct sweep sweep = {
         .goal = goal, .deadline = ebb_os_microseconds() + SLICE_MICROSECONDS + moved / PAGE_BYTES};
     ebb_reclaim_sweep(&sweep, REACH_WHOLE);
-    /* Holes cost more, so they wait for twice the headroom. */
+    /* Holes cost more, so they wait for twice the headroom, and a single page is not worth one. */
     if (sweep.goal > MIN_HEADROOM + peak / HEADROOM_SHARE && ebb_passes_try_lock()) {
+        sweep.too_little = PAGE_BYTES;
         ebb_reclaim_sweep(&sweep, REACH_HUGE_PAGES);
         ebb_reclaim_sweep_chunks(&sweep);
         ebb_passes_unlock();

@@ -47,9 +47,8 @@ uint32_t ebb_retention_tick_interval(bool is_pressed) {
 }
 
 size_t ebb_retention_ceiling(size_t peak_in_use, size_t shed_lately) {
-    if (shed_lately > peak_in_use + MIN_HEADROOM)
-        return SIZE_MAX;
-    return peak_in_use + peak_in_use / HEADROOM_SHARE + MIN_HEADROOM;
+    const size_t headroom = peak_in_use / HEADROOM_SHARE + MIN_HEADROOM;
+    return peak_in_use + headroom * (shed_lately > peak_in_use + MIN_HEADROOM ? 3 : 1);
 }
 
 bool ebb_retention_is_prompt(void) {

@@ -36,7 +36,7 @@ size_t ebb_retention_keep(bool by_need, bool is_pressed);
 size_t ebb_retention_margin(size_t in_use);
 
 /* As the heap grows: how much may be resident, given the most that was in use lately. A heap that
- * has just given back more than that for this reason, and grown again, needs its holes. */
+ * has just given back more than that for this reason, and grown again, needs more holes. */
 size_t ebb_retention_ceiling(size_t peak_in_use, size_t shed_lately);
 
 /* What mallopt asks for, which is kept whatever else holds but the soft limit. */

@@ -146,3 +146,40 @@ CASE_WITH(an_aligned_table_of_zeros_costs_what_is_used_of_it, .variants = 4) {
     REQUIRE(table[size / 2]++ == 0);
     REQUIRE_AT_MOST(own_bytes() - before, allowed_for(page_bytes()));
 }
+
+CASE_WITH(thousands_of_barely_used_big_blocks_cost_a_page_each, .variants = 4) {
+    const size_t count = 8000, size = variant / 2 ? 5 * MIB : 11 * MIB;
+    const size_t before = begin();
+    for (size_t i = 0; i < count; i++)
+        *(char *)(variant / 2 ? require_block(calloc(1, size), size, 16) : take(size)) = 1;
+    REQUIRE_AT_MOST(own_bytes() - before, allowed_for(count * page_bytes()) + RISKED_BYTES / 2);
+}
+
+CASE_WITH(barely_used_blocks_of_many_sizes_share_one_risk, .variants = 2) {
+    const size_t before = begin();
+    size_t count = 0;
+    for (size_t size = 2 * MIB; size >= 16 * KIB; size /= 2)
+        for (size_t bytes = 0; bytes < 40 * MIB; bytes += size, count++)
+            *(char *)take(size) = 1;
+    REQUIRE_AT_MOST(own_bytes() - before, allowed_for(count * page_bytes()) + RISKED_BYTES);
+}
+
+static void serve_once_and_sleep(size_t member) {
+    void *scratch = NULL;
+    (void)member;
+    for (size_t i = 0; i < 100; i++)
+        scratch = chain_link(scratch, filled(2 * KIB + random_below(6 * KIB)));
+    chain_free(scratch);
+    crew_sleep();
+}
+
+/* The clock stands still, as it nearly does when each turn takes microseconds. */
+CASE(a_crowd_that_takes_turns_reuses_what_the_sleepers_cached) {
+    const size_t threads = 400, before = begin();
+    for (size_t i = 0; i < threads; i++) {
+        crew_start(1, serve_once_and_sleep);
+        crew_await_sleepers();
+    }
+    REQUIRE_AT_MOST(own_bytes() - before, allowed_for(threads * 32 * KIB) + RISKED_BYTES / 2);
+    crew_stop();
+}

@@ -109,3 +109,34 @@ CASE_WITH(memory_goes_back_after_a_reset, .variants = 4) {
     AWAIT_AT_MOST(anonymous_bytes(), 6 * MIB);
     crew_stop();
 }
+
+static void call_at_each(size_t member) {
+    (void)member;
+    for (size_t i = 0; i < 16; i++)
+        chain_free(fill(heaps[i], 50, 64));
+    crew_sleep();
+}
+
+CASE(threads_that_make_a_few_calls_in_many_heaps_cost_little) {
+    for (size_t i = 0; i < 16; i++)
+        heaps[i] = create("tenant", NULL);
+    crew_start(200, call_at_each);
+    crew_await_sleepers();
+    REQUIRE_AT_MOST(anonymous_bytes(), 64 * KIB * 200);
+    crew_stop();
+}
+
+CASE(growth_takes_back_the_pages_between_the_survivors_of_closed_heaps) {
+    const size_t size = 4 * KIB, bytes = 64 * MIB, waves = 6;
+    for (size_t wave = 0; wave < waves; wave++) {
+        ebb_heap *const heap = create("wave", NULL);
+        void *chain = NULL;
+        for (size_t i = 0; i < bytes / size; i++) {
+            void *const block = memset(take_from(heap, size), 1, size);
+            chain = i % 16 ? chain_link(chain, block) : chain;
+        }
+        REQUIRE_AT_MOST(anonymous_bytes(), 5 * bytes / 2);
+        chain_free(chain);
+        ebb_heap_close(heap);
+    }
+}
