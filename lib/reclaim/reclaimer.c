@@ -152,9 +152,15 @@ void ebb_reclaimer_note_exit(void) {
     set_stamp(&reclaimer.last_exit_at);
     reclaimer.exits++;
     ebb_reclaimer_nudge();
+    if (ebb_registry_threads() >= 2)
+        return;
+    /* A team that has worked without it leaves caches that pin what it has freed. */
+    if (!ebb_thread_is_running(&thread) && ebb_retention_is_prompt() &&
+        ebb_pages_idle_bytes() > ebb_retention_keep(true, false) +
+                                     ebb_retention_margin(gauge(GAUGE_RESIDENT)) + MIN_HEAP_BYTES)
+        ebb_reclaim_settle();
     /* Even if it does not run yet: another thread may be starting it. */
-    if (ebb_registry_threads() < 2)
-        ebb_thread_dismiss(&thread, has_company);
+    ebb_thread_dismiss(&thread, has_company);
 }
 
 void ebb_reclaimer_step_aside(void) {

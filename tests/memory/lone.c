@@ -220,6 +220,33 @@ CASE(teams_in_quick_succession_keep_what_one_needs) {
     REQUIRE_AT_MOST(own_bytes(), before + allowed_for(16 * MIB));
 }
 
+#define TEAM 48
+
+static pthread_barrier_t all_have_built;
+
+static void churn_buffers_together(size_t member) {
+    void *buffers[40] = {NULL};
+    (void)member;
+    for (size_t i = 0; i < 3 * COUNT_OF(buffers); i++) {
+        free(buffers[i % COUNT_OF(buffers)]);
+        buffers[i % COUNT_OF(buffers)] = filled(8 * KIB + random_below(200 * KIB));
+    }
+    pthread_barrier_wait(&all_have_built);
+    for (size_t i = 0; i < COUNT_OF(buffers); i++)
+        free(buffers[i]);
+}
+
+CASE(the_last_of_several_large_teams_leaves_what_a_lone_process_may_keep) {
+    start_with_options("background=off");
+    const size_t before = own_bytes();
+    pthread_barrier_init(&all_have_built, NULL, TEAM);
+    for (size_t team = 0; team < 3; team++) {
+        crew_start(TEAM, churn_buffers_together);
+        crew_stop();
+    }
+    REQUIRE_AT_MOST(own_bytes(), before + allowed_for(64 * MIB));
+}
+
 CASE(a_loop_keeps_only_what_it_needed_again_and_only_until_a_trim) {
     struct set outer = room_for(16 * MIB, 100 * KIB);
     struct set inner = room_for(16 * MIB, 100 * KIB);
