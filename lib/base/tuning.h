@@ -130,6 +130,8 @@
  * to twice the pause, up to so many times `decay`, and lasts for four of its own lengths. */
 #define WAVE_SHARE 8
 #define MAX_DELAY_FACTOR 16
+/* So much of a drain waits for a tick, beside all that has ever been fetched again. */
+#define UNPROVEN_BYTES (32 * MIB)
 /* A tick breaks huge pages, and looks inside chunks, for this share of what is in use. */
 #define HOLES_SHARE 8
 

@@ -72,6 +72,23 @@ static void judge(size_t moved, bool is_pressed) {
     publish(&prompt.step, room / max_size(ebb_registry_threads(), 1));
 }
 
+void ebb_prompt_shed(bool allocating, size_t moved) {
+    struct owner *const owner = &ebb_own_cache->owner;
+    const size_t before = owner->surplus > 0 ? (size_t)owner->surplus : 0;
+    const size_t after =
+        allocating ? excess(before, moved) : min_size(before + moved, UNPROVEN_BYTES);
+    owner->surplus = (ptrdiff_t)after;
+    owner->is_draining = false;
+    if (LIKELY(allocating || before < WATCHED_BYTES || ebb_stirred < HUGE_BYTES))
+        return;
+    ebb_stirred = 0;
+    struct sweep sweep = {.goal = excess(ebb_pages_idle_bytes(), ebb_retention_backlog())};
+    if (sweep.goal < HUGE_BYTES)
+        return;
+    sweep.deadline = ebb_os_microseconds() + SLICE_MICROSECONDS + moved / PAGE_BYTES;
+    ebb_reclaim_sweep(&sweep, REACH_WHOLE);
+}
+
 bool ebb_prompt_has_resumed(void) {
     return load_count(&prompt.surplus) == 0;
 }

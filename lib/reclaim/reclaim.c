@@ -91,7 +91,7 @@ bool ebb_reclaim_after_call(bool allocating, size_t moved) {
     const bool is_pressed = over_soft_limit();
     if (has_reclaimer && LIKELY(!is_pressed)) {
         if (own)
-            own->owner.is_draining = false;
+            ebb_prompt_shed(allocating, moved);
     } else if (ebb_prompt_after_call(allocating, moved, is_pressed || ebb_retention_is_prompt()) &&
                !has_reclaimer) {
         ebb_watch_begin(own);

@@ -32,6 +32,9 @@ void ebb_reclaim_reset_in_child(void);
  * process has just freed so much that it is worth watching the clock for ticks. */
 bool ebb_prompt_after_call(bool allocating, size_t moved, bool gives_back);
 
+/* With a reclaimer: a thread that frees far more than it allocates gives back what may not wait. */
+void ebb_prompt_shed(bool allocating, size_t moved);
+
 /* Whether it has since allocated enough to cancel all that. */
 bool ebb_prompt_has_resumed(void);
 
@@ -53,7 +56,7 @@ size_t ebb_reclaim_free_in_chunks(void);
 size_t ebb_reclaim_trim(bool address_space);
 
 /* Gives back at once what a lone process would have given as it freed it, and for a few
- * milliseconds what ticks would have. For a reclaimer that is about to end. */
+ * milliseconds what ticks would have. For a program that is about to be alone. */
 void ebb_reclaim_settle(void);
 
 /* One tick. Returns true if a later one will have work to do. */

@@ -88,6 +88,12 @@ size_t ebb_retention_keep(bool by_need, bool is_pressed) {
                     is_pressed ? working_set() : SIZE_MAX);
 }
 
+size_t ebb_retention_backlog(void) {
+    if (!ebb_retention_is_prompt())
+        return SIZE_MAX;
+    return ebb_retention_keep(false, false) + UNPROVEN_BYTES + gauge(GAUGE_REFETCHED);
+}
+
 size_t ebb_retention_margin(size_t in_use) {
     return FLOOR_BYTES + in_use / MARGIN_SHARE;
 }

@@ -1,7 +1,7 @@
 /* The policy for free memory: what goes back to the kernel, and when?
  *
- * With a reclaimer thread, pages go once they have been free for the delay. Without one nobody may
- * come back for them, so they go in the free that takes the process over what it may keep; and
+ * With a reclaimer thread, most pages go once they have been free for the delay. Without one nobody
+ * may come back for them, so they go in the free that takes the process over what it may keep; and
  * likewise above the soft limit. It may keep a margin, and what it has had to fetch again.
  *
  * Its inputs are its arguments, the gauges, the clock and the options. It makes no system call and
@@ -34,6 +34,10 @@ bool ebb_retention_is_prompt(void);
  * shown to need. */
 size_t ebb_retention_keep(bool by_need, bool is_pressed);
 size_t ebb_retention_margin(size_t in_use);
+
+/* With a reclaimer, how much of a drain may wait for its ticks. More goes back at once, since the
+ * program may be moving it to memory of its own. */
+size_t ebb_retention_backlog(void);
 
 /* As the heap grows: how much may be resident, given the most that was in use lately. A heap that
  * has just given back more than that for this reason, and grown again, needs more holes. */

@@ -84,6 +84,15 @@ CASE_WITH(columns_that_are_handed_over_go_back_one_by_one, .variants = 4) {
     }
 }
 
+CASE_WITH(so_do_small_blocks_that_are_handed_over_in_order, .variants = 4) {
+    const size_t size = variant / 2 ? 900 : 50 * KIB, count = 160 * MIB / size;
+    const size_t before = begin();
+    void **const blocks = table_of_filled(count, size);
+    for (size_t i = 0; i < count / 4 * 3; i++)
+        free(blocks[i]);
+    REQUIRE_AT_MOST(own_bytes(), before + settled_for(count / 4 * size) + RISKED_BYTES);
+}
+
 CASE_WITH(barely_used_blocks_keep_nothing_of_filled_ones, .variants = 4) {
     const size_t count = variant / 2 ? 3 : 12, size = 120 * MIB / count;
     const size_t before = begin();
