@@ -76,11 +76,13 @@
 /* Caches */
 
 /* All caches together may hold this much, this share of the heap, and so much for each of the first
- * few threads that are busy. Their runs may be half as much again. */
+ * few threads that are busy. Their runs have a second budget, of half as much. */
 #define BASE_BUDGET (6 * MIB)
 #define BUDGET_SHARE 32
 #define BUSY_BUDGET (512 * KIB)
 #define BUSY_THREADS 48
+/* For runs a thread counts as so many, since a handful of them take megabytes. */
+#define BUSY_RUN_WEIGHT 8
 /* One thread may have no more than this. */
 #define THREAD_BUDGET (8 * MIB)
 /* A bin opens with about the first, so that a class which is used once wastes little. It deepens by

@@ -26,8 +26,9 @@ static enum budget budget_of(uint32_t class) {
 size_t ebb_depth_affordable(const struct cache *cache, uint32_t class) {
     const enum budget budget = budget_of(class);
     const size_t busy = max_size(ebb_caches_open(), 1);
+    const size_t weight = budget == BUDGET_RUNS ? BUSY_RUN_WEIGHT : 1;
     const size_t total =
-        min_size(load_count(&base_budget) + min_size(busy, BUSY_THREADS) * BUSY_BUDGET,
+        min_size(load_count(&base_budget) + min_size(weight * busy, BUSY_THREADS) * BUSY_BUDGET,
                  load_count(&highest_budget)) /
         (budget == BUDGET_RUNS ? 2 : 1);
     const size_t own = cache->capacity[budget], claimed = ebb_caches_capacity(budget);

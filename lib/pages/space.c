@@ -114,13 +114,25 @@ static void sum_up(struct region *region, size_t first, size_t last) {
     }
 }
 
+static struct rows one_row(uint32_t pages) {
+    return (struct rows){pages, pages, {pages, pages}};
+}
+
 static void update(struct region *region, struct extent range) {
     const size_t first = page_number(region, range.start) / HUGE_PAGES;
     const size_t last = page_number(region, range.start + range.size - 1) / HUGE_PAGES;
     for (size_t i = first; i <= last; i++) {
+        const struct huge_page *const page = &region->pages[i];
         struct rows *const leaf = region->tree[region->leaves + i];
-        leaf[PAGES_FREE] = scan(&region->pages[i], PAGES_FREE, 0, false, NULL);
-        leaf[PAGES_IDLE] = scan(&region->pages[i], PAGES_IDLE, 0, false, NULL);
+        uint64_t used = 0, free = 0, fresh = 0;
+        for (size_t group = 0; group < HUGE_GROUPS; group++) {
+            used |= page->used[group];
+            free |= ~page->used[group];
+            fresh |= ~(page->used[group] | page->idle[group]);
+        }
+        leaf[PAGES_FREE] =
+            used && free ? scan(page, PAGES_FREE, 0, false, NULL) : one_row(used ? 0 : HUGE_PAGES);
+        leaf[PAGES_IDLE] = fresh ? scan(page, PAGES_IDLE, 0, false, NULL) : leaf[PAGES_FREE];
     }
     sum_up(region, first, last);
 }
@@ -143,7 +155,7 @@ static void set_leaves(struct region *region, struct extent range, uint32_t page
     const size_t first = page_number(region, range.start) / HUGE_PAGES;
     const size_t last = first + range.size / HUGE_BYTES - 1;
     for (size_t i = first; i <= last; i++)
-        region->tree[region->leaves + i][PAGES_FREE] = (struct rows){pages, pages, {pages, pages}};
+        region->tree[region->leaves + i][PAGES_FREE] = one_row(pages);
     sum_up(region, first, last);
 }
 
