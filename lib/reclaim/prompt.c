@@ -90,23 +90,29 @@ void ebb_prompt_shed(bool allocating, size_t moved) {
 }
 
 bool ebb_prompt_has_resumed(void) {
-    return load_count(&prompt.surplus) == 0;
+    const size_t free = ebb_pages_idle_bytes() + ebb_reclaim_free_in_chunks();
+    return load_count(&prompt.surplus) < WATCHED_BYTES &&
+           excess(free, ebb_retention_keep(true, false)) <
+               WATCHED_BYTES + excess(gauge(GAUGE_RESIDENT), free) / HOLES_SHARE;
 }
 
 /* Threads add their calls up first, so that a steady load seldom writes the count. Returns whether
- * that is at its highest. */
+ * a free has added much to a large one. */
 static bool count_surplus(struct owner *owner, bool allocating, size_t moved) {
     const size_t before = load_count(&prompt.surplus), most = threshold() + WATCHED_BYTES;
     owner->surplus += allocating ? -(ptrdiff_t)(ALLOCATION_WEIGHT * moved) : (ptrdiff_t)moved;
     const size_t change = (size_t)(owner->surplus < 0 ? -owner->surplus : owner->surplus);
-    if (change < (never_had_threads() || owner->is_draining ? 1 : 2 * FLOOR_BYTES))
+    if (change < (never_had_threads() || owner->is_draining
+                      ? 1
+                      : 2 * FLOOR_BYTES + min_size(moved, WATCHED_BYTES)))
         return false;
     const size_t after =
         owner->surplus < 0 ? excess(before, change) : min_size(before + change, most);
     owner->surplus = 0;
     if (after != before)
         set_count(&prompt.surplus, after);
-    return !allocating && after == most && (before < most || change >= PAGE_BYTES);
+    const size_t large = min_size(threshold(), WATCHED_BYTES);
+    return !allocating && after > large && (before <= large || change >= PAGE_BYTES);
 }
 
 /* A thread that only frees while others allocate needs its cache, and they cancel its count. Blocks

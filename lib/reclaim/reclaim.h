@@ -35,7 +35,7 @@ bool ebb_prompt_after_call(bool allocating, size_t moved, bool gives_back);
 /* With a reclaimer: a thread that frees far more than it allocates gives back what may not wait. */
 void ebb_prompt_shed(bool allocating, size_t moved);
 
-/* Whether it has since allocated enough to cancel all that. */
+/* Whether it has since allocated so much that ticks would find little to give back. */
 bool ebb_prompt_has_resumed(void);
 
 /* What may be kept has fallen. */

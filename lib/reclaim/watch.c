@@ -31,7 +31,6 @@ void ebb_watch_look(struct cache *own) {
     /* Time asleep counts for little: blocks that were cached meanwhile have yet to age. */
     owner->watch.watched += (uint32_t)min_size(age, ebb_reclaim_tick_interval());
     owner->watch.looked_at = heap_time();
-    /* A thread that allocates in earnest again makes slow calls anyway. */
     if (ebb_reclaimer_is_running() || ebb_prompt_has_resumed() ||
         (owner->watch.watched >= ebb_reclaim_horizon() && !ebb_reclaim_is_under_way()))
         set_watching(own, false);

@@ -109,6 +109,25 @@ CASE_WITH(the_pages_between_a_few_survivors_go_back_later, .variants = 2) {
                     before + survivors * page_bytes() / 2 * 3 + KEPT_BYTES);
 }
 
+CASE_WITH(so_do_those_of_a_cache_that_shrinks_between_requests, .variants = 2) {
+    const size_t size = 2000, count = (variant ? 32 : 192) * MIB / size;
+    hold_clock();
+    const size_t before = own_bytes();
+    void **const entries = table_of_filled(count, size);
+    for (size_t i = 0; i < count; i++) {
+        if (random_below(10))
+            free(entries[i]);
+        free(filled(64 + random_below(4000)));
+    }
+    /* These stay on the fast path. */
+    for (size_t step = 0; step < 1200; step++) {
+        pass_milliseconds(5);
+        for (size_t i = 0; i < 25; i++)
+            free(filled(64 + random_below(4000)));
+    }
+    REQUIRE_AT_MOST(own_bytes(), before + count / 10 * 2 * page_bytes());
+}
+
 CASE_WITH(so_do_those_between_survivors_at_even_distances, .variants = 4) {
     const size_t size = variant / 2 ? 100 : 1000;
     const size_t distance = variant / 2 ? 500 : 40;
