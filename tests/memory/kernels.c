@@ -22,7 +22,9 @@ CASE_WITH(memory_that_grows_again_gets_huge_pages_where_page_tables_last, .varia
         if (wave == 2 && variant < 4)
             ebb_trim();
         pass_milliseconds(5000);
-        REQUIRE_AT_MOST(own_bytes(), bytes / 4 + (wave == 2 && variant == 4 ? 64 * MIB : 0));
+        /* What is kept may be on small pages. */
+        const size_t kept = wave == 2 && variant == 4 ? 64 * MIB : 0;
+        REQUIRE_AT_MOST(own_bytes(), bytes / 4 + kept);
         for (size_t i = 0; i < count; i++) {
             blocks[i] = filled(size);
             if ((i + 1) % (count / stayers) == 0)
@@ -30,7 +32,7 @@ CASE_WITH(memory_that_grows_again_gets_huge_pages_where_page_tables_last, .varia
         }
         first = wave ? first : bytes_on_huge_pages();
         REQUIRE_AT_MOST(bytes / 2, first);
-        REQUIRE_AT_MOST(first / 4 * 3, bytes_on_huge_pages());
+        REQUIRE_AT_MOST((first - kept) / 4 * 3, bytes_on_huge_pages());
     }
     require_simulation();
 }
