@@ -21,7 +21,7 @@ static struct ebb_stats trade(const char *options, size_t workers) {
 }
 
 TEST(threads_trade_blocks_through_queues_and_central_lists) {
-    REQUIRE(trade("shards=auto", 6).cross_thread_batches > 0);
+    REQUIRE(trade("shards=3", 6).cross_thread_batches > 0);
 }
 
 TEST(threads_that_share_one_shard_need_no_queue) {
